@@ -18,7 +18,7 @@ tests:
           - exp_labels: {market: m, severity: critical}
             exp_annotations:
               summary: m has taken no step for 1h 4m 0s.
-              runbook: docs/runbook.md#brokerdslotsstalled
+              runbook: docs/operate/runbook.md#brokerdslotsstalled
 
   - name: A market of one-second slots stalls in minutes, but not because its old instance stands still
     interval: 1m
@@ -37,7 +37,7 @@ tests:
           - exp_labels: {market: m, severity: critical}
             exp_annotations:
               summary: m has taken no step for 4m 0s.
-              runbook: docs/runbook.md#brokerdslotsstalled
+              runbook: docs/operate/runbook.md#brokerdslotsstalled
 
   - name: A live market may move, but not vanish; a replay may end
     interval: 1m
@@ -61,14 +61,14 @@ tests:
           - exp_labels: {market: m, severity: critical}
             exp_annotations:
               summary: No instance is running m.
-              runbook: docs/runbook.md#brokerdmarketdown
+              runbook: docs/operate/runbook.md#brokerdmarketdown
       - eval_time: 3h
         alertname: BrokerdMarketDown
         exp_alerts:
           - exp_labels: {market: m, severity: critical}
             exp_annotations:
               summary: No instance is running m.
-              runbook: docs/runbook.md#brokerdmarketdown
+              runbook: docs/operate/runbook.md#brokerdmarketdown
 
   - name: A market never gets ready
     interval: 1m
@@ -83,7 +83,7 @@ tests:
           - exp_labels: {market: m, severity: critical}
             exp_annotations:
               summary: No instance is running m.
-              runbook: docs/runbook.md#brokerdmarketdown
+              runbook: docs/operate/runbook.md#brokerdmarketdown
 
   - name: Every daemon is gone
     interval: 1m
@@ -98,7 +98,7 @@ tests:
           - exp_labels: {severity: critical}
             exp_annotations:
               summary: Prometheus sees no market at all.
-              runbook: docs/runbook.md#brokerdabsent
+              runbook: docs/operate/runbook.md#brokerdabsent
 
   - name: A fallback fires for a quarter of an hour, also in a new instance's first step
     interval: 1m
@@ -115,7 +115,7 @@ tests:
           - exp_labels: {market: m, cause: error, severity: warning}
             exp_annotations:
               summary: The policy of m failed (error); the baseline decided.
-              runbook: docs/runbook.md#brokerdpolicyfallback
+              runbook: docs/operate/runbook.md#brokerdpolicyfallback
       - {eval_time: 39m, alertname: BrokerdPolicyFallback}
       - eval_time: 42m
         alertname: BrokerdPolicyFallback
@@ -123,7 +123,7 @@ tests:
           - exp_labels: {market: m, cause: error, severity: warning}
             exp_annotations:
               summary: The policy of m failed (error); the baseline decided.
-              runbook: docs/runbook.md#brokerdpolicyfallback
+              runbook: docs/operate/runbook.md#brokerdpolicyfallback
       - {eval_time: 60m, alertname: BrokerdPolicyFallback}
 
   - name: Spot prices go stale, while day-old power prices and a quiet jobs topic are fine
@@ -145,7 +145,7 @@ tests:
           - exp_labels: {market: m, feed: spot_prices, severity: warning}
             exp_annotations:
               summary: m has had no spot_prices for 13h 0m 0s.
-              runbook: docs/runbook.md#brokerdfeedstale
+              runbook: docs/operate/runbook.md#brokerdfeedstale
 
   - name: Power prices go stale
     interval: 1m
@@ -161,7 +161,7 @@ tests:
           - exp_labels: {market: m, feed: power_prices, severity: warning}
             exp_annotations:
               summary: m has had no power_prices for 1d 7h 0m 0s.
-              runbook: docs/runbook.md#brokerdfeedstale
+              runbook: docs/operate/runbook.md#brokerdfeedstale
 
   - name: A site lacks its price; an instance that lost the market does not count
     interval: 1m
@@ -182,7 +182,7 @@ tests:
           - exp_labels: {market: m, site: east, severity: warning}
             exp_annotations:
               summary: m books the site east at its fallback power price.
-              runbook: docs/runbook.md#brokerdpowerpricemissing
+              runbook: docs/operate/runbook.md#brokerdpowerpricemissing
 
   - name: Dead letters fire, also before a new instance's first scrape; a restart alone does not
     interval: 1m
@@ -199,7 +199,7 @@ tests:
           - exp_labels: {market: m, severity: warning}
             exp_annotations:
               summary: m could not use some of its input.
-              runbook: docs/runbook.md#brokerddeadletters
+              runbook: docs/operate/runbook.md#brokerddeadletters
       - {eval_time: 32m, alertname: BrokerdDeadLetters}
       - eval_time: 42m
         alertname: BrokerdDeadLetters
@@ -207,7 +207,7 @@ tests:
           - exp_labels: {market: m, severity: warning}
             exp_annotations:
               summary: m could not use some of its input.
-              runbook: docs/runbook.md#brokerddeadletters
+              runbook: docs/operate/runbook.md#brokerddeadletters
       - {eval_time: 60m, alertname: BrokerdDeadLetters}
 
   - name: Input stalls behind a long transaction, but not a short one or on an instance that has lost the market
@@ -229,7 +229,7 @@ tests:
           - exp_labels: {market: m, topic: m.jobs, severity: critical}
             exp_annotations:
               summary: m has been unable to read m.jobs for 3m 0s.
-              runbook: docs/runbook.md#brokerdinputstalled
+              runbook: docs/operate/runbook.md#brokerdinputstalled
       - {eval_time: 22m, alertname: BrokerdInputStalled}
 
   - name: Jobs at risk in a single scrape fire at once
@@ -247,7 +247,7 @@ tests:
           - exp_labels: {market: m, severity: critical}
             exp_annotations:
               summary: 3 admitted jobs of m may find no VMs in time.
-              runbook: docs/runbook.md#brokerdjobsatrisk
+              runbook: docs/operate/runbook.md#brokerdjobsatrisk
       - {eval_time: 16m, alertname: BrokerdJobsAtRisk}
 
   - name: Old drops are not news after a move, but new ones are
@@ -266,7 +266,7 @@ tests:
           - exp_labels: {market: m, severity: warning}
             exp_annotations:
               summary: m dropped 2 admitted jobs in 15 minutes.
-              runbook: docs/runbook.md#brokerdjobsdropped
+              runbook: docs/operate/runbook.md#brokerdjobsdropped
       - {eval_time: 50m, alertname: BrokerdJobsDropped}
 
   - name: One refused launch is routine, and refusals that go on through a move are not
@@ -285,7 +285,7 @@ tests:
           - exp_labels: {market: m, instance_type: vm, severity: warning}
             exp_annotations:
               summary: "m keeps failing to launch vm: 15 VMs in 15 minutes."
-              runbook: docs/runbook.md#brokerdlaunchesrefused
+              runbook: docs/operate/runbook.md#brokerdlaunchesrefused
       - {eval_time: 120m, alertname: BrokerdLaunchesRefused}
 
   - name: A few lost VMs are routine, in a small fleet or a large one, and a quarter of it is not
@@ -306,7 +306,7 @@ tests:
           - exp_labels: {market: m, instance_type: vm, severity: warning}
             exp_annotations:
               summary: m lost 30 VMs of vm in 15 minutes.
-              runbook: docs/runbook.md#brokerdvmslost
+              runbook: docs/operate/runbook.md#brokerdvmslost
       - {eval_time: 80m, alertname: BrokerdVmsLost}
 
   - name: Jobs held back by a pause are expected, and those held back by a limit are not
@@ -327,7 +327,7 @@ tests:
           - exp_labels: {market: m, severity: warning}
             exp_annotations:
               summary: A spending limit holds back 2 jobs of m.
-              runbook: docs/runbook.md#brokerdspendinglimitbinds
+              runbook: docs/operate/runbook.md#brokerdspendinglimitbinds
       - {eval_time: 35m, alertname: BrokerdSpendingLimitBinds}
 
   - name: The day's limit is nearly spent; a full hour is routine
@@ -351,7 +351,7 @@ tests:
           - exp_labels: {market: m, limit: day, severity: warning}
             exp_annotations:
               summary: m has used 95% of its day limit.
-              runbook: docs/runbook.md#brokerdspendingnearlimit
+              runbook: docs/operate/runbook.md#brokerdspendingnearlimit
 
   - name: A market in profit overall loses money for a day, while its old instance shows a better past
     interval: 5m
@@ -373,7 +373,7 @@ tests:
           - exp_labels: {market: m, severity: warning}
             exp_annotations:
               summary: The profit of m over the last day is -288.00.
-              runbook: docs/runbook.md#brokerdlosingmoney
+              runbook: docs/operate/runbook.md#brokerdlosingmoney
 
   - name: A new market is in the red for two hours, through a restart
     interval: 1m
@@ -390,7 +390,7 @@ tests:
           - exp_labels: {market: m, severity: warning}
             exp_annotations:
               summary: The profit of m over the last day is -5.00.
-              runbook: docs/runbook.md#brokerdlosingmoney
+              runbook: docs/operate/runbook.md#brokerdlosingmoney
 
   - name: BrokerdExecutorDown fires after 5m
     interval: 1m
@@ -407,7 +407,7 @@ tests:
           - exp_labels: {market: m, severity: critical}
             exp_annotations:
               summary: No executor is working for m, and its VMs go on costing money.
-              runbook: docs/runbook.md#brokerdexecutordown
+              runbook: docs/operate/runbook.md#brokerdexecutordown
 
   - name: BrokerdLaunchingStopped fires after 1m
     interval: 1m
@@ -422,7 +422,7 @@ tests:
           - exp_labels: {market: m, severity: critical}
             exp_annotations:
               summary: The executor of m refuses every launch.
-              runbook: docs/runbook.md#brokerdlaunchingstopped
+              runbook: docs/operate/runbook.md#brokerdlaunchingstopped
 
   - name: BrokerdVmsLeftRunning fires after 10m
     interval: 1m
@@ -437,7 +437,7 @@ tests:
           - exp_labels: {market: m, severity: critical}
             exp_annotations:
               summary: m has 2 VMs running that its books do not hold.
-              runbook: docs/runbook.md#brokerdvmsleftrunning
+              runbook: docs/operate/runbook.md#brokerdvmsleftrunning
 
   - name: BrokerdReservationProposed fires after 5m
     interval: 1m
@@ -452,4 +452,4 @@ tests:
           - exp_labels: {market: m, severity: warning}
             exp_annotations:
               summary: The policy of m proposes 2 reservations.
-              runbook: docs/runbook.md#brokerdreservationproposed
+              runbook: docs/operate/runbook.md#brokerdreservationproposed

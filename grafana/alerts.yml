@@ -1,4 +1,4 @@
-# Prometheus rules. Each has an entry in docs/runbook.md, and tests in alerts.test.yml.
+# Prometheus rules. Each has an entry in docs/operate/runbook.md, and tests in alerts.test.yml.
 #
 # No alert carries `instance`, so a market that moves keeps its alerts. An instance that has lost a
 # market may go on showing its old figures: hence `and on (market, instance) brokerd_ready == 1`.
@@ -14,7 +14,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.market }} has taken no step for {{ $value | humanizeDuration }}."
-          runbook: docs/runbook.md#brokerdslotsstalled
+          runbook: docs/operate/runbook.md#brokerdslotsstalled
 
       - alert: BrokerdMarketDown
         # A replay's market goes away when it ends, so only live ones are remembered.
@@ -28,7 +28,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "No instance is running {{ $labels.market }}."
-          runbook: docs/runbook.md#brokerdmarketdown
+          runbook: docs/operate/runbook.md#brokerdmarketdown
 
       - alert: BrokerdAbsent
         expr: absent(brokerd_ready)
@@ -36,7 +36,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: Prometheus sees no market at all.
-          runbook: docs/runbook.md#brokerdabsent
+          runbook: docs/operate/runbook.md#brokerdabsent
 
       - alert: BrokerdPolicyFallback
         # The second half catches what a new process counted before its first scrape.
@@ -49,7 +49,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The policy of {{ $labels.market }} failed ({{ $labels.cause }}); the baseline decided."
-          runbook: docs/runbook.md#brokerdpolicyfallback
+          runbook: docs/operate/runbook.md#brokerdpolicyfallback
 
   - name: brokerd-input
     rules:
@@ -62,7 +62,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.market }} has been unable to read {{ $labels.topic }} for {{ $value | humanizeDuration }}."
-          runbook: docs/runbook.md#brokerdinputstalled
+          runbook: docs/operate/runbook.md#brokerdinputstalled
 
       - alert: BrokerdFeedStale
         # Spot prices come only when they change, and day-ahead power prices once a day.
@@ -78,7 +78,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.market }} has had no {{ $labels.feed }} for {{ $value | humanizeDuration }}."
-          runbook: docs/runbook.md#brokerdfeedstale
+          runbook: docs/operate/runbook.md#brokerdfeedstale
 
       - alert: BrokerdPowerPriceMissing
         expr: |
@@ -89,7 +89,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.market }} books the site {{ $labels.site }} at its fallback power price."
-          runbook: docs/runbook.md#brokerdpowerpricemissing
+          runbook: docs/operate/runbook.md#brokerdpowerpricemissing
 
       - alert: BrokerdDeadLetters
         expr: |
@@ -101,7 +101,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.market }} could not use some of its input."
-          runbook: docs/runbook.md#brokerddeadletters
+          runbook: docs/operate/runbook.md#brokerddeadletters
 
   - name: brokerd-machines
     rules:
@@ -115,7 +115,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.market }} keeps failing to launch {{ $labels.instance_type }}: {{ $value }} VMs in 15 minutes."
-          runbook: docs/runbook.md#brokerdlaunchesrefused
+          runbook: docs/operate/runbook.md#brokerdlaunchesrefused
 
       - alert: BrokerdVmsLost
         # Spot VMs are lost as a matter of course, so it takes five, and a quarter of the fleet.
@@ -129,7 +129,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.market }} lost {{ $value }} VMs of {{ $labels.instance_type }} in 15 minutes."
-          runbook: docs/runbook.md#brokerdvmslost
+          runbook: docs/operate/runbook.md#brokerdvmslost
 
   - name: brokerd-business
     rules:
@@ -142,7 +142,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $value }} admitted jobs of {{ $labels.market }} may find no VMs in time."
-          runbook: docs/runbook.md#brokerdjobsatrisk
+          runbook: docs/operate/runbook.md#brokerdjobsatrisk
 
       - alert: BrokerdJobsDropped
         # With short slots, a job can be at risk and dropped between two scrapes.
@@ -153,7 +153,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.market }} dropped {{ $value }} admitted jobs in 15 minutes."
-          runbook: docs/runbook.md#brokerdjobsdropped
+          runbook: docs/operate/runbook.md#brokerdjobsdropped
 
       - alert: BrokerdSpendingLimitBinds
         # A pause holds jobs back too, on purpose.
@@ -165,7 +165,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "A spending limit holds back {{ $value }} jobs of {{ $labels.market }}."
-          runbook: docs/runbook.md#brokerdspendinglimitbinds
+          runbook: docs/operate/runbook.md#brokerdspendinglimitbinds
 
       - alert: BrokerdSpendingNearLimit
         expr: |
@@ -177,7 +177,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.market }} has used {{ $value | humanizePercentage }} of its {{ $labels.limit }} limit."
-          runbook: docs/runbook.md#brokerdspendingnearlimit
+          runbook: docs/operate/runbook.md#brokerdspendingnearlimit
 
       - alert: BrokerdLosingMoney
         # Profit now, less that in the newest books of a day ago; a younger market started at 0.
@@ -200,7 +200,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The profit of {{ $labels.market }} over the last day is {{ $value | printf \"%.2f\" }}."
-          runbook: docs/runbook.md#brokerdlosingmoney
+          runbook: docs/operate/runbook.md#brokerdlosingmoney
 
   - name: brokerd-executor
     rules:
@@ -212,7 +212,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "No executor is working for {{ $labels.market }}, and its VMs go on costing money."
-          runbook: docs/runbook.md#brokerdexecutordown
+          runbook: docs/operate/runbook.md#brokerdexecutordown
 
       - alert: BrokerdLaunchingStopped
         expr: max by (market) (brokerd_executor_halted) == 1
@@ -220,7 +220,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "The executor of {{ $labels.market }} refuses every launch."
-          runbook: docs/runbook.md#brokerdlaunchingstopped
+          runbook: docs/operate/runbook.md#brokerdlaunchingstopped
 
       - alert: BrokerdVmsLeftRunning
         expr: min by (market) (brokerd_executor_vms{state="unwanted"}) > 0
@@ -228,7 +228,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.market }} has {{ $value }} VMs running that its books do not hold."
-          runbook: docs/runbook.md#brokerdvmsleftrunning
+          runbook: docs/operate/runbook.md#brokerdvmsleftrunning
 
       - alert: BrokerdReservationProposed
         expr: sum by (market) (max by (market, instance_type) (brokerd_executor_proposed_reservations)) > 0
@@ -236,4 +236,4 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The policy of {{ $labels.market }} proposes {{ $value }} reservations."
-          runbook: docs/runbook.md#brokerdreservationproposed
+          runbook: docs/operate/runbook.md#brokerdreservationproposed

@@ -184,7 +184,7 @@ HEALTH = dashboard(
     TOP_ROW,
     heading("Is it running?"),
     [
-        chart("Alerts", "1 while an alert fires. Each has an entry in docs/runbook.md.", "short",
+        chart("Alerts", "1 while an alert fires. See docs/operate/runbook.md.", "short",
               {"{{alertname}}": f"max by (alertname) ({queries.FIRING})"},
               stacked=True, empty="No alert has fired"),
         chart("Ready, by instance", "Shows restarts, and moves between instances.", "bool_yes_no",

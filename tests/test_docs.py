@@ -24,11 +24,14 @@ def test_every_config_key_is_documented():
     schema = schemas()["config"]
     tables = [schema, *schema["$defs"].values()]
     keys = {key for table in tables for key in table.get("properties", ())}
-    assert missing_from(DOCS / "configuration.md", keys) == []
+    assert missing_from(DOCS / "reference/configuration.md", keys) == []
 
 
 def test_every_ledger_field_and_engine_reason_is_documented():
-    assert missing_from(DOCS / "records.md", [*schemas()["ledger"]["properties"], *REASONS]) == []
+    assert (
+        missing_from(DOCS / "reference/records.md", [*schemas()["ledger"]["properties"], *REASONS])
+        == []
+    )
 
 
 @pytest.mark.parametrize("name", list(installed()))
@@ -39,7 +42,7 @@ def test_a_policys_page_has_its_parameters_and_reasons(name):
 
 
 def test_the_example_event_is_valid():
-    (example,) = re.findall(r"```json\n(.*)\n```", (DOCS / "records.md").read_text())
+    (example,) = re.findall(r"```json\n(.*)\n```", (DOCS / "reference/records.md").read_text())
     assert decode(example.encode()).count == 8
 
 

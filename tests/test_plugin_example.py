@@ -1,4 +1,4 @@
-"""The plug-in of docs/plugins.md, installed as a package and run from the command line."""
+"""The plug-in of docs/develop/plugins.md, installed as a package and run from the command line."""
 
 import json
 import os

@@ -1,4 +1,4 @@
-"""docs/walkthrough.md, run as written on the real files."""
+"""docs/start/walkthrough.md, run as written on the real files."""
 
 import re
 import shlex
@@ -8,7 +8,7 @@ from pathlib import Path
 from tests.support.processes import BROKERD
 from tests.support.shared import shared_path
 
-PAGE = (Path(__file__).parents[1] / "docs" / "walkthrough.md").read_text()
+PAGE = (Path(__file__).parents[1] / "docs/start/walkthrough.md").read_text()
 FILES = {
     "jobs.swf": "jobs/swf_NASA-iPSC-1993-3.1-cln.swf",
     "spot.json": "spot/awscli_2016-03_m4.4xlarge-us-east-1b.json",

@@ -1,4 +1,4 @@
-# Three markets to watch, on http://127.0.0.1:3000. See docs/deployment.md.
+# Three markets to watch, on http://127.0.0.1:3000. See docs/operate/deployment.md.
 name: brokerd
 
 x-brokerd: &brokerd

@@ -15,7 +15,7 @@ from tests.support.broker import ApacheBroker
 from tests.support.builders import hours_at, job
 from tests.support.processes import JSON_LOG, VM_TABLE, Deployment, wait_for
 
-PAGE = Path(__file__).parents[2] / "docs" / "security.md"
+PAGE = Path(__file__).parents[2] / "docs/operate/security.md"
 USER, PASSWORD, MECHANISM = "trader", "open-sesame", "SCRAM-SHA-512"
 COMMANDS = ["run", "run --dry-run", "replay", "control", "status", "job", "verify", "record"]
 

@@ -305,5 +305,5 @@ async def test_the_metrics_count_what_happened_and_are_all_in_the_manual():
         ("brokerd_executor_launches_total", "launched"): 2,
         ("brokerd_executor_reports_total", "vm_ready"): 2,
     }
-    page = (Path(__file__).parents[2] / "docs/ec2.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/operate/ec2.md").read_text()
     assert set(re.findall(r"`(brokerd_executor_\w+)", page)) == set(re.findall(r"TYPE (\w+)", text))

@@ -22,7 +22,7 @@ def test_every_alert_is_tested_both_firing_and_quiet():
 
 
 def test_every_alert_points_to_its_entry_in_the_runbook():
-    runbook = (GRAFANA.parent / "docs" / "runbook.md").read_text()
+    runbook = (GRAFANA.parent / "docs/operate/runbook.md").read_text()
     assert re.findall(r"^## (Brokerd\w+)$", runbook, re.MULTILINE) == list(RULES)
     for name, rule in RULES.items():
-        assert rule["annotations"]["runbook"] == f"docs/runbook.md#{name.lower()}"
+        assert rule["annotations"]["runbook"] == f"docs/operate/runbook.md#{name.lower()}"

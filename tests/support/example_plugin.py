@@ -1,9 +1,9 @@
-"""The plug-in that docs/plugins.md gives as its example."""
+"""The plug-in that docs/develop/plugins.md gives as its example."""
 
 import re
 from pathlib import Path
 
-_PAGE = Path(__file__).parents[2] / "docs" / "plugins.md"
+_PAGE = Path(__file__).parents[2] / "docs/develop/plugins.md"
 
 
 def example_files():

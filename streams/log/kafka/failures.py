@@ -12,7 +12,7 @@ _RESOURCE_BY_CODE: dict[int, str] = {
     errors.TransactionalIdAuthorizationFailed.errno: "transactional id",
 }
 _MEND_BY_REFUSAL: dict[tuple[type[Exception], ...], str] = {
-    (errors.ClusterAuthorizationFailedError,): "grant the ACLs in docs/security.md",
+    (errors.ClusterAuthorizationFailedError,): "grant the ACLs in docs/operate/security.md",
     (
         errors.MessageSizeTooLargeError,
         errors.RecordListTooLargeError,
@@ -51,7 +51,7 @@ class MissingRightError(RefusedError):
         implied = " (Read and Write include it)" if right.operation == "Describe" else ""
         super().__init__(
             f"Kafka does not allow this user {right}{implied}; "
-            "docs/security.md lists the ACLs that each command needs"
+            "docs/operate/security.md lists the ACLs that each command needs"
         )
 
 

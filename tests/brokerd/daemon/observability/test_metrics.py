@@ -15,7 +15,7 @@ from tests.support.cloud import Cloud, machines, order
 from tests.support.daemons import live, records
 from tests.support.processes import samples
 
-PAGE = Path(__file__).parents[4] / "docs" / "metrics.md"
+PAGE = Path(__file__).parents[4] / "docs/reference/metrics.md"
 MONEY = ("brokerd_revenue_total", "brokerd_cost", "brokerd_profit")
 
 
