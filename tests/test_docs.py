@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from brokerd import __version__
 from brokerd.cli.commands.schema import schemas
 from brokerd.config.plugins import installed, policy_class
 from brokerd.engine.reasons import REASONS
@@ -12,7 +13,11 @@ from streams.events import decode
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
-PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(DOCS.rglob("*.md"))]
+
+
+def prose(page):
+    return re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
 
 
 def missing_from(page, names):
@@ -46,11 +51,36 @@ def test_the_example_event_is_valid():
     assert decode(example.encode()).count == 8
 
 
-def test_links_lead_somewhere_and_every_page_has_one():
-    links = {
-        (page.parent / target).resolve()
+def links():
+    """Give each link within the repository as (page, file, anchor)."""
+    return [
+        (page, (page.parent / path).resolve() if path else page, anchor)
         for page in PAGES
-        for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
-    }
-    assert [link for link in links if not link.exists()] == []
-    assert set(PAGES[1:]) <= links
+        for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose(page))
+    ]
+
+
+def anchors(page):
+    """Name a page's headings as GitHub does."""
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+def test_links_lead_to_files_and_headings_that_exist():
+    broken = [
+        f"{page.name}: {target.name}#{anchor}"
+        for page, target, anchor in links()
+        if not target.exists() or (anchor and anchor not in anchors(target))
+    ]
+    assert broken == []
+
+
+def test_the_index_lists_every_page():
+    index = DOCS / "README.md"
+    listed = {target for page, target, _ in links() if page == index}
+    assert set(DOCS.rglob("*.md")) - listed == {index}
+
+
+def test_the_changelog_and_the_image_tag_name_this_version():
+    assert re.findall(r"^## (.*)", prose(ROOT / "CHANGELOG.md"), re.MULTILINE)[0] == __version__
+    assert f"newTag: {__version__}\n" in (ROOT / "deploy/kubernetes/kustomization.yaml").read_text()

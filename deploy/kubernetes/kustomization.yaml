@@ -5,7 +5,7 @@ images:
   - name: brokerd
     # Where you pushed the image.
     newName: registry.example.com/brokerd
-    newTag: 0.1.0
+    newTag: 0.2.0
 # The ConfigMap is named after its content, so a changed config rolls the pods.
 configMapGenerator:
   - name: brokerd
