@@ -1,12 +1,14 @@
 """The manual says what the product does."""
 
 import re
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
 
 from brokerd import __version__
 from brokerd.cli.commands.schema import schemas
+from brokerd.cli.parser import build_parser
 from brokerd.config.plugins import installed, policy_class
 from brokerd.engine.reasons import REASONS
 from streams.events import decode
@@ -18,6 +20,12 @@ PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(DOCS.rglob("*.md"))]
 
 def prose(page):
     return re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
+
+
+def code(page):
+    """Give a page's shell blocks, indented blocks and spans of code, as lines."""
+    fenced = re.findall(r"```sh\n(.*?)```", page.read_text(), re.DOTALL)
+    return "\n".join([*fenced, *map("".join, re.findall(r"`([^`]+)`|\n    (.+)", prose(page)))])
 
 
 def missing_from(page, names):
@@ -49,6 +57,33 @@ def test_a_policys_page_has_its_parameters_and_reasons(name):
 def test_the_example_event_is_valid():
     (example,) = re.findall(r"```json\n(.*)\n```", (DOCS / "reference/records.md").read_text())
     assert decode(example.encode()).count == 8
+
+
+def shown(command):
+    """Give what follows a command wherever a page shows it."""
+    pattern = rf"^ *(?:\w+=\S+ )*{command} ([^#\n]+)"
+    found = {rest for page in PAGES for rest in re.findall(pattern, code(page), re.MULTILINE)}
+    assert found
+    return found
+
+
+def test_the_commands_and_flags_that_pages_name_exist(capsys):
+    parser = build_parser()
+    for line in shown("brokerd"):
+        command = line.split()[: 2 if line.startswith("ec2") else 1]
+        with pytest.raises(SystemExit, match="0"):
+            parser.parse_args([*command, "--help"])
+        assert flags(line) <= flags(capsys.readouterr().out), line
+
+
+def flags(text):
+    return set(re.findall(r"--[a-z-]+", text))
+
+
+def test_so_do_the_make_targets_and_the_modules():
+    targets = re.findall(r"^([\w-]+):", (ROOT / "Makefile").read_text(), re.MULTILINE)
+    assert {line.split()[0] for line in shown("make")} <= set(targets)
+    assert [line for line in shown("python3? -m") if not find_spec(line.split()[0])] == []
 
 
 def links():
