@@ -25,6 +25,7 @@ class Books:
     def __init__(self, config: Config, stored: Stored, keep_decisions: bool) -> None:
         self.config = config
         self.market = market = config.as_market
+        self.rentable = [name for name, kind in market.instance_types.items() if kind.rentable]
         self.core = core = stored.one("core", Core) or Core.new(config)
         self.ledger = ledger = core.ledger
         self.journal = journal = Journal(config.market, core.decisions_written, keep_decisions)

@@ -75,13 +75,13 @@ class Engine:
         books.journal.decisions = []
         books.lifecycle.begin_step()
         refusals = self._intake.refusals = []
-        nanos_before = dict(books.ledger.nanos)
+        sums_before = books.ledger.sums()
         closed_s = -1 if self.slot is None else self.slot * books.market.slot_s
         late = len([stamped for stamped in events if stamped.time_s <= closed_s])
         ready = books.postponed.sort_out(step, events, refusals)
-        agenda, failure = Agenda(), None
         if step.interim:
             self._take_in_between(step, ready)
+            agenda, failure = Agenda(), None
         else:
             self._cross_boundary(step, ready)
             agenda, failure = self._decide(step, supervisor)
@@ -90,7 +90,7 @@ class Engine:
         books.guard.end_step()
         counts = EventCounts(taken=len(events), late=late, refused=len(refusals))
         gauges, fallback = agenda.gauges.values(), fallback_cause(failure)
-        record = ledger_record(books, step, nanos_before, counts, gauges, fallback)
+        record = ledger_record(books, step, sums_before, counts, gauges, fallback)
         return Outcome(books.journal.decisions, record, refusals, failure)
 
     def _take_in_between(self, step: Step, ready: list[Stamped]) -> None:
@@ -152,11 +152,10 @@ class Engine:
 
     def _decide(self, step: Step, supervisor: Supervisor) -> tuple[Agenda, Exception | None]:
         books = self._books
-        agenda, failure = Agenda(), None
         if step.missed:
             books.lifecycle.reject_missed()
             books.lifecycle.notices.tell_waiting([])
-            return agenda, failure
+            return Agenda(), None
         if books.core.missed:
             books.lifecycle.revive_after_outage()
         books.guard.begin_decision()
@@ -166,6 +165,8 @@ class Engine:
         # With no job left to come, the policy is not asked: it could only buy VMs for nobody.
         if books.jobs.open or books.postponed or not step.input_ended:
             agenda, failure = self._driver.plan(books.jobs, view, supervisor)
+        else:
+            agenda, failure = Agenda(), None
         execute(books, agenda)
         books.lifecycle.notices.tell_waiting(arrivals)
         books.sites.switch_servers(books.jobs.running_vms)

@@ -16,7 +16,8 @@ from streams.records import PostedPrice
 def execute(books: Books, agenda: Agenda) -> None:
     jobs, lifecycle, guard = books.jobs, books.lifecycle, books.guard
     # 1. Prices, and the jobs that are turned away.
-    _publish_prices(books.journal, books.core.prices, agenda.posts.values())
+    if agenda.posts:
+        _publish_prices(books.journal, books.core.prices, agenda.posts.values())
     _publish_quotes(books, agenda.quotes)
     orders = _turn_away(books, agenda.refusals.values())
     # 2. Reservations, which add to the room for jobs.
@@ -26,10 +27,8 @@ def execute(books: Books, agenda: Agenda) -> None:
             books.reservations.buy(name, count, books.slot, rent.reason)
     # 3. The policy's promises and placements, and then the jobs that it must not neglect.
     places = _accept(books, agenda)
-    places |= _start_plainly(books, [job for job in jobs.due_now() if job.admitted], "last_chance")
-    if books.market.fleet == "machines":
-        orders |= {job.id for job in jobs.due_now() if is_order(job) and not job.admitted}
-        places |= _start_plainly(books, jobs.in_order(orders & jobs.waiting.keys()), "order")
+    if orders or books.slot in jobs.due:
+        places |= _start_neglected(books, orders)
     for job in guard.unassured(jobs.starts.get(books.slot, ())):
         excused = books.fleet.is_refused(job.instance_type)
         lifecycle.send_back(job, _obstacle(books, job), books.slot, excused=excused)
@@ -62,6 +61,15 @@ def _turn_away(books: Books, refusals: Iterable[Reject | Drop]) -> set[str]:
     return orders
 
 
+def _start_neglected(books: Books, refused_orders: set[str]) -> dict[str, Place]:
+    """Start the admitted jobs that are in their last slot, and then the orders."""
+    jobs = books.jobs
+    places = _start_plainly(books, [job for job in jobs.due_now() if job.admitted], "last_chance")
+    due = {job.id for job in jobs.due_now() if is_order(job) and not job.admitted}
+    orders = jobs.in_order((refused_orders | due) & jobs.waiting.keys())
+    return places | _start_plainly(books, orders, "order")
+
+
 def _start_plainly(books: Books, jobs: list[Job], reason: str) -> dict[str, Place]:
     if not jobs:
         return {}
@@ -71,6 +79,8 @@ def _start_plainly(books: Books, jobs: list[Job], reason: str) -> dict[str, Plac
 
 def _accept(books: Books, agenda: Agenda) -> dict[str, Place]:
     """Admit and place the jobs that can be assured, and give their placements."""
+    if not (agenda.admits or agenda.places):
+        return {}
     jobs = books.jobs
     agenda.places, too_late = books.fleet.bookings(agenda.places, agenda.admits)
     misfits = _misfits(books, agenda, too_late)

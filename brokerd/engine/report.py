@@ -1,11 +1,12 @@
 """Write a step's ledger record."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
+from operator import sub
 
 from brokerd.engine.books import Books
 from brokerd.engine.jobs.book import JobBook
 from brokerd.engine.journal import time_text
-from brokerd.engine.money.ledger import NANOS
+from brokerd.engine.money.ledger import NANOS, Sums, accounts
 from brokerd.engine.step import RULES_VERSION, Step
 from policies import Gauge, Market
 from policies.jobs import effort_of
@@ -17,13 +18,13 @@ _GAUGE_DIGITS = 9
 def ledger_record(
     books: Books,
     step: Step,
-    nanos_before: Mapping[str, int],
+    sums_before: Sums,
     events: EventCounts,
     gauges: Iterable[Gauge],
     fallback: Fallback | None,
 ) -> LedgerRecord:
     config, core, ledger = books.config, books.core, books.ledger
-    kinds = books.market.instance_types
+    sums = ledger.sums()
     label = f"interim-{core.interims}" if step.interim else "slot"
     record: LedgerRecord = {
         "type": "interim" if step.interim else "slot",
@@ -34,13 +35,13 @@ def ledger_record(
         "policy": core.active.policy,
         "rules": RULES_VERSION,
         "currency": config.currency,
-        "slot": ledger.accounts(since=nanos_before),
-        "total": ledger.accounts(),
+        "slot": accounts(map(sub, sums, sums_before)),
+        "total": accounts(sums),
         "jobs": ledger.jobs.copy(),
         "open_jobs": len(books.jobs.open),
         "waits": ledger.waits.copy(),
         "queues": _queues(books.market, books.jobs),
-        "fleet": {name: books.fleet.state(name) for name, kind in kinds.items() if kind.rentable},
+        "fleet": {name: books.fleet.state(name) for name in books.rentable},
         "sites": {name: state.copy() for name, state in books.sites.states.items()},
         "spending": {
             "hour": ledger.settled.get("hour", 0) / NANOS,
@@ -49,7 +50,7 @@ def ledger_record(
             "paused": core.buying_paused,
             "held_back": core.held_back,
         },
-        "jobs_at_risk": len(books.guard.unassured(books.jobs.turning_at(books.slot + 1))),
+        "jobs_at_risk": books.guard.count_at_risk(),
         "prices": list(core.prices),
         "gauges": [
             {

@@ -87,6 +87,8 @@ def has_long_term(kind: InstanceType, market: Market) -> bool:
 def review(view: View, bills: dict[str, Bills], margin: float = MARGIN) -> Iterator[Action]:
     """Add the slot that ended to each type's bills, publish the case, and buy what it proves."""
     market, now_s = view.market, view.slot * view.market.slot_s
+    if market.fleet == "pool" and not bills:
+        return
     kinds = {name: k for name, k in market.instance_types.items() if has_long_term(k, market)}
     for name in bills.keys() - kinds.keys():
         del bills[name]

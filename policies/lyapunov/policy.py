@@ -1,7 +1,6 @@
 """Hand each instance type's jobs to the chosen variant, and keep what it remembers."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar
 
 import msgspec
@@ -9,13 +8,13 @@ import msgspec
 from policies import renting
 from policies.actions import Action, Gauge, Reject
 from policies.common import long_terms
-from policies.jobs import Job
+from policies.common.grouping import by_type, queues_by_type
 from policies.lyapunov import paper, practical
 from policies.lyapunov.memory import Memory
 from policies.lyapunov.parameters import LyapunovParameters
 from policies.market import Market
 from policies.policy import Policy
-from policies.view import Queue, View
+from policies.view import View
 
 _TURNS = {"practical": practical.PracticalTurn, "paper": paper.PaperTurn}
 
@@ -38,10 +37,8 @@ class Lyapunov(Policy[LyapunovParameters]):
         self._bills: dict[str, long_terms.Bills] = {}
 
     def decide(self, view: View) -> list[Action]:
-        queues: defaultdict[str, list[Queue]] = defaultdict(list)
-        for queue in view.queues:
-            queues[queue.job_class.instance_type].append(queue)
-        arrivals, due = _by_type(view.arrivals), _by_type(view.due)
+        queues = queues_by_type(view.queues)
+        arrivals, due = by_type(view.arrivals), by_type(view.due)
         actions: list[Action] = []
         for name, kind in self.market.instance_types.items():
             if not kind.rentable:
@@ -79,10 +76,3 @@ class Lyapunov(Policy[LyapunovParameters]):
                 self._memories[name] = memory = msgspec.convert(saved, Memory, str_keys=True)
                 if self.parameters.variant != "paper":
                     memory.delay_queues = {}
-
-
-def _by_type(jobs: Iterable[Job]) -> defaultdict[str, list[Job]]:
-    groups: defaultdict[str, list[Job]] = defaultdict(list)
-    for job in jobs:
-        groups[job.instance_type].append(job)
-    return groups

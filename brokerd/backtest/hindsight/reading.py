@@ -78,7 +78,7 @@ class Reading:
             self._power[name].append(price)
         book.expire_spot(step.time_s)
         for name, cheapest in self._spot.items():
-            offer = book.spot[name].cheapest()
+            offer = book.spot[name].cheapest
             cheapest.append(offer[0] if offer else math.inf)
         for series in self._series.values():
             series.turn(step.time_s)

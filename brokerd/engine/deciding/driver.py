@@ -1,6 +1,7 @@
 """Runs the active policy, and keeps its failures away from the books."""
 
 import json
+import re
 from collections.abc import Callable, Mapping
 from itertools import islice
 from typing import Any, NamedTuple
@@ -22,6 +23,8 @@ from streams.records import Fallback
 
 _NO_STATE = b"{}"
 _STRICT_JSON = json.JSONEncoder(allow_nan=False, check_circular=False)
+# MessagePack's mark for a float, and then the first twelve bits of an infinity or a NaN.
+_EXPONENT_OF_ONES = re.compile(rb"\xcb[\x7f\xff][\xf0-\xff]")
 
 
 class Proposal(NamedTuple):
@@ -124,7 +127,7 @@ class Driver:
 def _encoded(state: dict[str, Any]) -> bytes:
     encoded = msgspec.json.encode(state)
     # JSON has no infinity and no NaN, and they would come back as null.
-    if b"null" in encoded:
+    if b"null" in encoded and _may_hold_such_numbers(state):
         try:
             _STRICT_JSON.encode(msgspec.to_builtins(state))
         except ValueError:
@@ -132,6 +135,14 @@ def _encoded(state: dict[str, Any]) -> bytes:
                 "`save` gave an infinite number or NaN, which cannot be stored"
             ) from None
     return encoded
+
+
+def _may_hold_such_numbers(state: dict[str, Any]) -> bool:
+    """Look for their bit pattern, which is twenty times quicker than the exact check."""
+    try:
+        return _EXPONENT_OF_ONES.search(msgspec.msgpack.encode(state)) is not None
+    except OverflowError:
+        return True
 
 
 def fallback_cause(failure: Exception | None) -> Fallback | None:

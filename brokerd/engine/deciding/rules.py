@@ -1,7 +1,8 @@
 """Check a policy's actions as a whole, before any of them takes effect."""
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, field
+
+from msgspec import Struct
 
 from brokerd.engine.deciding.placement_rules import move_flaw, placement_flaw, source_flaw
 from brokerd.engine.jobs.book import JobBook
@@ -28,6 +29,7 @@ _MAX_VMS = 10**9
 _MAX_GAUGES_PER_TYPE = 16
 _ABOUT_A_JOB = Admit, Place, Move, Reject, Drop, Quote
 _WITH_A_REASON = Admit, Place, Move, Reject, Drop, Quote, Rent, Post
+_PLAIN_TYPES = frozenset({str, type(None)})
 _NOT_PLAIN = "a name or reason is not a plain str"
 
 
@@ -35,18 +37,17 @@ class IllegalActionError(Exception):
     """An action breaks capacity, a limit, a bid or a job's terms."""
 
 
-@dataclass
-class Agenda:
+class Agenda(Struct):
     """A slot's actions, which have passed the checks, by kind."""
 
-    admits: dict[str, Admit] = field(default_factory=dict)
-    places: dict[str, Place] = field(default_factory=dict)
-    moves: dict[str, Move] = field(default_factory=dict)
-    refusals: dict[str, Reject | Drop] = field(default_factory=dict)
-    rents: dict[tuple[str, str], Rent] = field(default_factory=dict)
-    posts: dict[tuple[str, str | None], Post] = field(default_factory=dict)
-    quotes: list[Quote] = field(default_factory=list)
-    gauges: dict[tuple[str, str | None], Gauge] = field(default_factory=dict)
+    admits: dict[str, Admit] = {}
+    places: dict[str, Place] = {}
+    moves: dict[str, Move] = {}
+    refusals: dict[str, Reject | Drop] = {}
+    rents: dict[tuple[str, str], Rent] = {}
+    posts: dict[tuple[str, str | None], Post] = {}
+    quotes: list[Quote] = []
+    gauges: dict[tuple[str, str | None], Gauge] = {}
 
 
 def check(jobs: JobBook, view: View, actions: Iterable[Action], reasons: Collection[str]) -> Agenda:
@@ -138,11 +139,11 @@ def _gauge_flaw(market: Market, gauge: Gauge, gauges: int) -> str | None:
 
 def _is_plain(*names: str | None) -> bool:
     """Tell whether names can be written as JSON, which NumPy's strings cannot."""
-    return all(name is None or type(name) is str for name in names)
+    return _PLAIN_TYPES.issuperset(map(type, names))
 
 
 def _is_amount(value: object) -> bool:
-    return isinstance(value, int | float) and abs(value) <= _MAX_AMOUNT
+    return isinstance(value, (float, int)) and abs(value) <= _MAX_AMOUNT
 
 
 def _charge_flaw(market: Market, slot: int, job: Job, charge: float | None) -> str | None:
@@ -173,8 +174,12 @@ def site_overload(
 
 
 def _overload(jobs: JobBook, view: View, agenda: Agenda) -> str | None:
+    if flaw := _rent_flaw(view, agenda.rents.values()):
+        return flaw
+    if not agenda.places:
+        return None
     extra = _added_load(jobs, agenda.places, agenda.refusals)
-    return _site_flaw(jobs, view.market, extra) or _rental_flaw(view, agenda, extra)
+    return _site_flaw(jobs, view.market, extra) or _rented_load_flaw(view, agenda, extra)
 
 
 def _added_load(
@@ -198,16 +203,19 @@ def _site_flaw(jobs: JobBook, market: Market, extra: Occupancy) -> str | None:
     return None
 
 
-def _rental_flaw(view: View, agenda: Agenda, extra: Occupancy) -> str | None:
+def _rent_flaw(view: View, rents: Iterable[Rent]) -> str | None:
+    for rent in rents:
+        name, option, count = rent.instance_type, rent.option, rent.count
+        if count > (room := getattr(view.fleet(name), f"{option}_room")):
+            return f"{count} {option} VMs of {quoted(name)} exceed the {room} on offer"
+    return None
+
+
+def _rented_load_flaw(view: View, agenda: Agenda, extra: Occupancy) -> str | None:
     for name in view.market.instance_types:
-        rented = {option: r.count for (kind, option), r in agenda.rents.items() if kind == name}
-        more_vms = extra.rented_in(name, view.slot)
-        if not rented and more_vms <= 0:
-            continue
-        fleet = view.fleet(name)
-        for option, count in rented.items():
-            if count > (room := getattr(fleet, f"{option}_room")):
-                return f"{count} {option} VMs of {quoted(name)} exceed the {room} on offer"
-        if more_vms > max(0, fleet.room + rented.get("reserved", 0)):
+        more_vms, reserving = extra.rented_now(name), agenda.rents.get((name, "reserved"))
+        if more_vms > 0 and more_vms > view.fleet(name).room + (
+            reserving.count if reserving else 0
+        ):
             return f"the jobs need more VMs of {quoted(name)} than the limits allow"
     return None

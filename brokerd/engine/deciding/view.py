@@ -16,6 +16,8 @@ from policies.market import Floats, Ints
 
 
 class SlotView:
+    """Make a new one after any change to the books."""
+
     def __init__(
         self,
         market: Market,
@@ -31,15 +33,8 @@ class SlotView:
         self.completed = completed
         self.waiting: Mapping[str, Job] = MappingProxyType(jobs.waiting)
         self._jobs, self._fleet, self._prices, self._guard = jobs, fleet, prices, guard
-        self._last_number_shown = last_number_shown
-
-    @cached_property
-    def arrivals(self) -> list[Job]:
-        return self._jobs.waiting_after(self._last_number_shown)
-
-    @cached_property
-    def due(self) -> list[Job]:
-        return self._jobs.due_now()
+        self.arrivals, self.due = jobs.waiting_after(last_number_shown), jobs.due_now()
+        self._offers: dict[str, Fleet] = {}
 
     @cached_property
     def queues(self) -> list[Queue]:
@@ -51,7 +46,9 @@ class SlotView:
         return self._jobs.in_order(job_id for ids in self._jobs.starts.values() for job_id in ids)
 
     def fleet(self, instance_type: str) -> Fleet:
-        return self._fleet.offer(instance_type)
+        if (offer := self._offers.get(instance_type)) is None:
+            offer = self._offers[instance_type] = self._fleet.offer(instance_type)
+        return offer
 
     def yard(self, instance_type: str) -> Yard:
         return self._fleet.yard(instance_type)

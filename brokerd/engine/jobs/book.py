@@ -73,7 +73,7 @@ class JobBook:
         return {*self.due.get(slot, ()), *self.starts.get(slot, ())}
 
     def in_order(self, job_ids: Iterable[str]) -> list[Job]:
-        return sorted(map(self.open.__getitem__, job_ids), key=by_number)
+        return sorted(map(self.open.__getitem__, job_ids), key=by_number) if job_ids else []
 
     def waiting_after(self, number: int) -> list[Job]:
         newest_first = []

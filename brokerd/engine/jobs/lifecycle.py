@@ -49,7 +49,8 @@ class Lifecycle:
 
     def start_booked(self, placed_now: Mapping[str, Place]) -> None:
         """Start the stretches that are booked for this slot."""
-        begun = self._book.begin_stretches()
+        if not (begun := self._book.begin_stretches()):
+            return
         self.note_first_starts([job for job, _ in begun if job.state == "booked"])
         for job, stretches in begun if self.notices.are_kept else ():
             place = placed_now.get(job.id)
@@ -63,8 +64,9 @@ class Lifecycle:
 
     def end_stretches(self) -> None:
         """End the stretches that last until this boundary, and complete the jobs that are done."""
-        done = self._book.end_stretches()
-        if done and done[0].effort:
+        if not (done := self._book.end_stretches()):
+            return
+        if done[0].effort:
             done = list(map(effort.with_estimate_done, done))
         self._complete(done, "done")
 

@@ -1,6 +1,6 @@
 """Write the records that tell a customer about a job."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from msgspec.structs import replace
 
@@ -47,9 +47,11 @@ class Notices:
         if job.effort:
             self._reasons_to_wait[job.id] = reason
 
-    def tell_waiting(self, arrivals: Iterable[Job]) -> None:
+    def tell_waiting(self, arrivals: Collection[Job]) -> None:
         """Write each new reason to wait. An arrival that has had no answer gets one too."""
         waiting, reasons = self._book.waiting, self._reasons_to_wait
+        if not (arrivals or reasons):
+            return
         for job in filter(None, (waiting.get(each.id) for each in arrivals)):
             if not job.admitted and effort_of(job).waits_for is None:
                 reasons.setdefault(job.id, "undecided")

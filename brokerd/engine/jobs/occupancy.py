@@ -41,9 +41,9 @@ class Occupancy:
         """Give the slot from which nothing is taken."""
         return max((max(c) for c in self._changes.values() if c), default=self._slot)
 
-    def rented_in(self, instance_type: str, slot: int) -> int:
-        changes = self._changes.get((None, instance_type), {})
-        return sum(changes.get(when, 0) for when in range(self._slot, slot + 1))
+    def rented_now(self, instance_type: str) -> int:
+        changes = self._changes.get((None, instance_type))
+        return changes.get(self._slot, 0) if changes else 0
 
     def vms(self, site: str | None, instance_type: str, slots: Ints) -> Ints:
         """Count the VMs in each of these slots."""

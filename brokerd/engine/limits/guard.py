@@ -6,6 +6,7 @@ slot. Only a lost VM, an outage, a pause or a tighter limit takes an assurance a
 
 import math
 from collections.abc import Iterable, KeysView, Mapping
+from operator import countOf
 
 from msgspec.structs import replace
 
@@ -56,7 +57,12 @@ class Guard:
         return self._shortfalls.keys()
 
     def count_held_back(self) -> int:
-        return sum(cause != "no_capacity" for cause in self._shortfalls.values())
+        return len(self._shortfalls) - countOf(self._shortfalls.values(), "no_capacity")
+
+    def count_at_risk(self) -> int:
+        """Count the unassured jobs whose turn comes at the next boundary."""
+        jobs = self._jobs
+        return len(self.unassured(jobs.turning_at(jobs.slot + 1))) if self._limited_types() else 0
 
     def unassured(self, job_ids: Iterable[str]) -> list[Job]:
         """Pick the admitted jobs that the limits may yet keep from running."""

@@ -1,7 +1,8 @@
 """The accounts, in billionths of the currency, so that sums are exact."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
+from operator import itemgetter
 from typing import Literal
 
 from msgspec import Struct, field
@@ -15,6 +16,9 @@ _HALF_HOUR_S = HOUR_S // 2
 
 CostKind = Literal["reserved", "on_demand", "spot", "electricity", "penalty"]
 _ACCOUNTS = ("revenue", "reserved", "on_demand", "spot", "electricity", "penalty")
+Sums = tuple[int, ...]
+"""The billionths in each account."""
+_sums_in: Callable[[Mapping[str, int]], Sums] = itemgetter(*_ACCOUNTS)
 
 
 def to_nanos(amount: float) -> int:
@@ -40,10 +44,12 @@ class Ledger(Struct):
     """The rent so far in the hour and the day of the last slot that ended."""
 
     def open_periods(self, time_s: int) -> None:
+        rent = self._rent()
         for period, length_s in PERIOD_S.items():
-            self.settled[period] = self.rent_within(period)
-            if period not in self.periods or self.periods[period][0] != time_s // length_s:
-                self.periods[period] = time_s // length_s, self._rent()
+            number, rent_before = self.periods.get(period, (None, rent))
+            self.settled[period] = rent - rent_before
+            if number != time_s // length_s:
+                self.periods[period] = time_s // length_s, rent
 
     def rent_within(self, period: str) -> int:
         return self._rent() - self.periods[period][1] if period in self.periods else 0
@@ -65,19 +71,23 @@ class Ledger(Struct):
         self.waits["total_s"] += math.fsum(waited_s)
         self.waits["longest_s"] = max([self.waits["longest_s"], *waited_s])
 
-    def accounts(self, since: Mapping[str, int] | None = None) -> Accounts:
-        """State the running sums, or their change since an earlier copy of `nanos`."""
-        nanos = {name: sum_ - since[name] if since else sum_ for name, sum_ in self.nanos.items()}
-        cost = sum(nanos.values()) - nanos["revenue"]
-        return {
-            "revenue": nanos["revenue"] / NANOS,
-            "cost": {
-                "reserved": nanos["reserved"] / NANOS,
-                "on_demand": nanos["on_demand"] / NANOS,
-                "spot": nanos["spot"] / NANOS,
-                "electricity": nanos["electricity"] / NANOS,
-                "penalty": nanos["penalty"] / NANOS,
-                "total": cost / NANOS,
-            },
-            "profit": (nanos["revenue"] - cost) / NANOS,
-        }
+    def sums(self) -> Sums:
+        return _sums_in(self.nanos)
+
+
+def accounts(sums: Iterable[int]) -> Accounts:
+    """State sums in the currency."""
+    revenue, reserved, on_demand, spot, electricity, penalty = sums
+    cost = reserved + on_demand + spot + electricity + penalty
+    return {
+        "revenue": revenue / NANOS,
+        "cost": {
+            "reserved": reserved / NANOS,
+            "on_demand": on_demand / NANOS,
+            "spot": spot / NANOS,
+            "electricity": electricity / NANOS,
+            "penalty": penalty / NANOS,
+            "total": cost / NANOS,
+        },
+        "profit": (revenue - cost) / NANOS,
+    }

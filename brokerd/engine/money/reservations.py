@@ -1,7 +1,6 @@
 """The reservations in force. Each is owed for its whole term, used or not."""
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 from msgspec import Struct
@@ -49,13 +48,13 @@ class Reservations:
                 _Bought(r.count, int(r.until.timestamp() // config.slot_s), r.per_hour, 0.0, True)
                 for r in kind.owned_reservations
             ] + self._by_type.get(name, [])
-        self.forget_ended(slot)
+        self._keep_lasting(slot)
 
     def types_in_use(self) -> set[str]:
         return set(self._by_type)
 
     def count(self, instance_type: str) -> int:
-        return sum(each.count for each in self._by_type.get(instance_type, ()))
+        return self._counts.get(instance_type, 0)
 
     def ahead(self, instance_type: str, slot: int, slots: int) -> Ints:
         """Count those in force in each slot from this one."""
@@ -73,7 +72,7 @@ class Reservations:
 
     def commitment(self, slot: int) -> float:
         """Add up the share of each one's fee, paid or not, that belongs to its time left."""
-        return math.fsum((r.until - slot) * r.count * r.fee_per_slot for r in self._all())
+        return math.fsum([(r.until - slot) * r.count * r.fee_per_slot for r in self._all])
 
     def buy(self, instance_type: str, count: int, slot: int, reason: str) -> None:
         offer, slot_s = self._market.instance_types[instance_type].reservation, self._market.slot_s
@@ -85,6 +84,7 @@ class Reservations:
         fee_per_slot = offer.upfront / offer.term_slots + offer.per_hour * slot_s / HOUR_S
         bought = _Bought(count, until, offer.per_hour, fee_per_slot)
         self._by_type.setdefault(instance_type, []).append(bought)
+        self._keep_lasting(slot)
         self._ledger.pay("reserved", count * to_nanos(offer.upfront))
         self._journal.write(
             "purchase",
@@ -99,20 +99,16 @@ class Reservations:
 
     def settle(self, slot: int) -> None:
         """Pay the running fees of a slot that has ended."""
-        for each in self._all():
+        for each in self._all:
             self._pay(each, slots=1)
 
     def forget_ended(self, slot: int) -> None:
-        self._by_type = {
-            name: lasting
-            for name, bought in self._by_type.items()
-            if (lasting := [each for each in bought if each.until > slot])
-        }
-        self._proposals = {name: p for name, p in self._proposals.items() if p.until > slot}
+        if self._by_type or self._proposals:
+            self._keep_lasting(slot)
 
     def pay_off(self, slot: int) -> None:
         """Book all that is still owed for those that the market bought."""
-        for each in (each for each in self._all() if not each.is_owned):
+        for each in (each for each in self._all if not each.is_owned):
             self._pay(each, slots=each.until - slot)
             each.per_hour = 0.0
 
@@ -141,8 +137,15 @@ class Reservations:
                 term_s=offer.term_slots * slot_s,
             )
 
-    def _all(self) -> Iterator[_Bought]:
-        return (each for bought in self._by_type.values() for each in bought)
+    def _keep_lasting(self, slot: int) -> None:
+        self._by_type = {
+            name: lasting
+            for name, bought in self._by_type.items()
+            if (lasting := [each for each in bought if each.until > slot])
+        }
+        self._all = [each for bought in self._by_type.values() for each in bought]
+        self._counts = {name: sum(r.count for r in rs) for name, rs in self._by_type.items()}
+        self._proposals = {name: p for name, p in self._proposals.items() if p.until > slot}
 
     def _pay(self, bought: _Bought, slots: int) -> None:
         vm_seconds = bought.count * slots * self._market.slot_s

@@ -51,6 +51,7 @@ class PriceBook:
             return None
         board = self.spot[event.instance_type]
         if isinstance(event, SpotPrice):
+            board.note_new_ticks()
             return _record(board.ticks, event.zone, Tick(time_s, event.price_per_hour))
         return _record(board.capacities, event.zone, Capacity(time_s, event.count))
 

@@ -1,7 +1,9 @@
 """The spot prices and capacities in force for one instance type."""
 
+import math
 from bisect import bisect_right
 from collections.abc import Collection
+from functools import cached_property
 
 from msgspec import Struct
 
@@ -23,7 +25,7 @@ class Capacity(Struct, frozen=True, array_like=True):
     vms: int
 
 
-class SpotBoard(Struct):
+class SpotBoard(Struct, dict=True):
     ticks: dict[str, Tick] = {}
     interrupted_zones: list[str] = []
     product: str | None = None
@@ -45,16 +47,37 @@ class SpotBoard(Struct):
             self.interrupted_zones.append(zone)
 
     def expire(self, now_s: float) -> None:
-        for zone in [z for z, tick in self.ticks.items() if now_s - tick.time_s > PRICE_LIFETIME_S]:
-            del self.ticks[zone]
+        if now_s - self._oldest_s > PRICE_LIFETIME_S:
+            self.ticks = {
+                z: t for z, t in self.ticks.items() if now_s - t.time_s <= PRICE_LIFETIME_S
+            }
+            self.note_new_ticks()
 
+    def note_new_ticks(self) -> None:
+        """Forget what was worked out from the prices."""
+        vars(self).clear()
+
+    @cached_property
+    def prices(self) -> dict[str, float]:
+        """Give the price in each zone. It is replaced when one changes, and never altered."""
+        return {zone: tick.price_per_hour for zone, tick in self.ticks.items()}
+
+    @cached_property
+    def by_price(self) -> list[tuple[float, str]]:
+        """List each price with its zone, the lowest first."""
+        return sorted(zip(self.prices.values(), self.prices, strict=True))
+
+    @property
     def cheapest(self) -> tuple[float, str] | None:
-        """Give the lowest price and its zone."""
-        return min(((tick.price_per_hour, zone) for zone, tick in self.ticks.items()), default=None)
+        return self.by_price[0] if self.ticks else None
+
+    @cached_property
+    def _oldest_s(self) -> float:
+        return min([tick.time_s for tick in self.ticks.values()], default=math.inf)
 
     def follow(self, slot_s: int, on_demand: float) -> None:
         """Add a slot to the means. Nobody pays more than on-demand, however high a spike."""
-        if (cheapest := self.cheapest()) is None:
+        if (cheapest := self.cheapest) is None:
             self.means = []
             return
         price = min(cheapest[0], on_demand)
@@ -63,5 +86,5 @@ class SpotBoard(Struct):
 
     def expected_change(self, run_s: float) -> float:
         """Give a run's mean price less the present one, if the time ahead is like the past."""
-        windows, cheapest = bisect_right(_WINDOWS_S, run_s), self.cheapest()
+        windows, cheapest = bisect_right(_WINDOWS_S, run_s), self.cheapest
         return self.means[windows - 1] - cheapest[0] if windows and self.means and cheapest else 0

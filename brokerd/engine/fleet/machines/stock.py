@@ -129,10 +129,10 @@ class Stock:
         most_on_demand = self.on_demand_count() + self.on_demand_room()
         paid_on_demand = min(max(on_demand, reserved), most_on_demand)
         prices = [*idle_spot, *((each.price_per_hour, each.zone) for each in openings[:1])]
-        price, zone = min(prices, default=None) or self._board.cheapest() or (None, None)
+        price, zone = min(prices, default=None) or self._board.cheapest or (None, None)
         return Fleet(
             paid=paid_on_demand + self.spot_count() - len(idle_spot) - len(doomed),
-            busy=self._jobs.occupancy.rented_in(kind.name, self._jobs.slot),
+            busy=self._jobs.occupancy.rented_now(kind.name),
             reserved=reserved,
             reserved_room=max(0, kind.max_reserved - reserved),
             on_demand_room=most_on_demand - paid_on_demand,
@@ -186,7 +186,7 @@ class Stock:
         return math.fsum(paid_s for _, paid_s in self._paid_time())
 
     def state(self) -> FleetState:
-        usage, cheapest = self.usage, self._board.cheapest()
+        usage, cheapest = self.usage, self._board.cheapest
         return {
             "reserved": self.reserved(),
             "on_demand": self.on_demand_count(),

@@ -1,12 +1,10 @@
 """Make each type's pool match the jobs that run on it."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 
-from msgspec.structs import replace
-
-from brokerd.engine.fleet.interface import Claim, Headroom, Rents, Surroundings, Wishes
-from brokerd.engine.fleet.pool.lots import Holdings, Loss, Lots, Metered, Order
+from brokerd.engine.fleet.interface import Claim, Headroom, Surroundings, Wishes
+from brokerd.engine.fleet.pool.lots import Holdings, Loss, Lots, Metered, Order, Orders
 from brokerd.engine.fleet.worst_case import worst_rent
 from brokerd.engine.stored import Entries, Stored
 from policies import UNLIMITED, Fleet, Job, Place, Rent, Source, Stretch, Yard
@@ -38,12 +36,12 @@ class Pool:
         slot, lots, board = self._jobs.slot, self._lots[instance_type], self._spot[instance_type]
         kind, end_s = lots.kind, (slot + 1) * self._slot_s
         reserved = self._reservations.count(instance_type)
-        paid_on_demand, paid_spot = lots.count("on_demand", end_s), lots.count("spot", end_s)
-        price, zone = board.cheapest() or (None, None)
+        paid_on_demand, paid_spot = lots.counts(end_s)
+        price, zone = board.cheapest or (None, None)
         spot_on_offer = price is not None and kind.may_buy_spot(price)
         return Fleet(
             paid=reserved + paid_spot + paid_on_demand,
-            busy=self._jobs.occupancy.rented_in(instance_type, slot),
+            busy=self._jobs.occupancy.rented_now(instance_type),
             reserved=reserved,
             reserved_room=max(0, kind.max_reserved - reserved),
             on_demand_room=max(0, kind.max_on_demand - paid_on_demand),
@@ -63,7 +61,7 @@ class Pool:
         return self._paid_ahead(instance_type, slots, count_spot=True)
 
     def spot_on_offer(self, instance_type: str) -> int:
-        kind, cheapest = self._lots[instance_type].kind, self._spot[instance_type].cheapest()
+        kind, cheapest = self._lots[instance_type].kind, self._spot[instance_type].cheapest
         return kind.max_spot if cheapest and kind.may_buy_spot(cheapest[0]) else 0
 
     def claim(self, job: Job) -> Claim:
@@ -98,11 +96,12 @@ class Pool:
         return places, set()
 
     def state(self, instance_type: str) -> FleetState:
-        lots, cheapest = self._lots[instance_type], self._spot[instance_type].cheapest()
+        lots, cheapest = self._lots[instance_type], self._spot[instance_type].cheapest
+        on_demand, spot = lots.counts()
         return {
             "reserved": self._reservations.count(instance_type),
-            "on_demand": lots.count("on_demand"),
-            "spot": lots.count("spot"),
+            "on_demand": on_demand,
+            "spot": spot,
             "busy": lots.holdings.busy,
             "spot_price_per_hour": cheapest[0] if cheapest else None,
             "idle_vm_hours": round(lots.holdings.idle_s / HOUR_S, 6),
@@ -112,16 +111,30 @@ class Pool:
         """Do nothing: a loss is dealt with as it is heard."""
 
     def provide(self, wishes: Wishes, headroom: Headroom) -> None:
-        rentable = [lots for lots in self._lots.values() if lots.kind.rentable]
-        rents = [self._affordable(lots.kind.name, wishes.rents, headroom) for lots in rentable]
-        for lots, asked in zip(rentable, rents, strict=True):
-            self._provide(lots, asked)
+        plans = []
+        for name, lots in self._lots.items():
+            on_demand, spot = (
+                wishes.rents.get((name, "on_demand")),
+                wishes.rents.get((name, "spot")),
+            )
+            is_wanted = on_demand or spot or self._jobs.occupancy.rented_now(name)
+            if lots.kind.rentable and (is_wanted or lots.holdings.lots):
+                offer, price = self.offer(name), lots.on_demand_price
+                spot_price, zone = self._spot[name].cheapest or (price, None)
+                orders = (
+                    _order("on_demand", None, price, on_demand),
+                    _order("spot", zone, spot_price, spot),
+                )
+                _cut_unaffordable(name, orders, offer, headroom)
+                plans.append((lots, orders, offer))
+        for lots, orders, offer in plans:
+            self._cover_jobs(lots.kind.name, orders, offer)
+            lots.rent(orders, self._spot[lots.kind.name].prices, self._jobs.slot)
 
     def open_slot(self) -> None:
         for name, lots in self._lots.items():
-            ticks = self._spot[name].ticks
             lots.holdings.busy = self._jobs.running_vms[None, name]
-            lots.holdings.opening_prices = {zone: t.price_per_hour for zone, t in ticks.items()}
+            lots.holdings.opening_prices = self._spot[name].prices
 
     def hear(self, event: SpotEvent | VmEvent, replace_at_s: float | None) -> str | None:
         if isinstance(event, VmEvent):
@@ -150,38 +163,16 @@ class Pool:
     def forget_changes(self) -> None:
         """Do nothing: lots are few, and stored whole."""
 
-    def _affordable(self, name: str, rents: Rents, headroom: Headroom) -> dict[Metered, Rent]:
-        """Cut the VMs that no job needs, unless there is money to spare for them."""
-        options: tuple[Metered, ...] = "on_demand", "spot"
-        asked = {o: rents.get((name, o)) or Rent(name, o, 0, "cover") for o in options}
-        if not (count := sum(rent.count for rent in asked.values())):
-            return asked
-        offer = self.offer(name)
-        idle = min(count, count + offer.paid - offer.busy)
-        if idle > 0 and not headroom.take_for_idle(name, offer.paid + count):
-            for option, rent in asked.items():
-                asked[option] = replace(rent, count=max(0, rent.count - idle))
-                idle = max(0, idle - rent.count)
-        return asked
-
-    def _provide(self, lots: Lots, asked: Mapping[Metered, Rent]) -> None:
-        name, slot = lots.kind.name, self._jobs.slot
-        offer = self.offer(name)
+    def _cover_jobs(self, name: str, orders: Orders, offer: Fleet) -> None:
+        """Add the VMs that the jobs need beyond the orders, or stop the jobs that can get none."""
         busy = offer.busy
         if offer.room < 0:
-            busy -= self._shed(name, -offer.room, slot)
-        rooms: dict[Metered, int] = {"on_demand": offer.on_demand_room, "spot": offer.spot_room}
-        short = max(0, busy - offer.paid - sum(rent.count for rent in asked.values()))
-        orders = []
-        for option, rent in asked.items():
-            extra = min(short, rooms[option] - rent.count)
-            short -= extra
-            cheapest = self._spot[name].cheapest() if option == "spot" else None
-            price, zone = cheapest or (lots.on_demand_price, None)
-            reason = "cover" if extra else rent.reason
-            orders.append(Order(option, zone, price, rent.count + extra, reason))
-        ticks = self._spot[name].ticks
-        lots.rent(orders, {zone: tick.price_per_hour for zone, tick in ticks.items()}, slot)
+            busy -= self._shed(name, -offer.room, self._jobs.slot)
+        short = max(0, busy - offer.paid - orders[0].count - orders[1].count)
+        for order, room in (orders[0], offer.on_demand_room), (orders[1], offer.spot_room):
+            if extra := min(short, room - order.count):
+                short -= extra
+                order.count, order.reason = order.count + extra, "cover"
 
     def _paid_ahead(self, instance_type: str, slots: int, *, count_spot: bool) -> Ints:
         slot = self._jobs.slot
@@ -192,10 +183,11 @@ class Pool:
         """Buy on-demand VMs for the running jobs that have none, and stop those left over."""
         name, slot, holdings = lots.kind.name, self._jobs.slot, lots.holdings
         reserved = self._reservations.count(name)
-        most = reserved + max(lots.kind.max_on_demand, lots.count("on_demand")) + lots.count("spot")
+        on_demand, spot = lots.counts()
+        most = reserved + max(lots.kind.max_on_demand, on_demand) + spot
         if holdings.busy > most:
             holdings.busy -= self._shed(name, holdings.busy - most, slot + 1)
-        count = holdings.busy - reserved - lots.count()
+        count = holdings.busy - reserved - on_demand - spot
         lots.buy(Order("on_demand", None, lots.on_demand_price, count, reason), slot)
 
     def _shed(self, instance_type: str, short: int, from_slot: int) -> int:
@@ -220,3 +212,17 @@ class Pool:
             freed += vms_now(job)
             self._lifecycle.send_back(job, "no_capacity", from_slot)
         return freed
+
+
+def _order(option: Metered, zone: str | None, price: float, rent: Rent | None) -> Order:
+    return Order(option, zone, price, *(rent.count, rent.reason) if rent else (0, "cover"))
+
+
+def _cut_unaffordable(name: str, orders: Orders, offer: Fleet, headroom: Headroom) -> None:
+    """Cut the VMs that no job needs, unless there is money to spare for them."""
+    count = orders[0].count + orders[1].count
+    idle = min(count, count + offer.paid - offer.busy)
+    if idle > 0 and not headroom.take_for_idle(name, offer.paid + count):
+        for order in orders:
+            cut = min(order.count, idle)
+            order.count, idle = order.count - cut, idle - cut

@@ -41,6 +41,10 @@ class Order(Struct):
     reason: str
 
 
+Orders = tuple[Order, Order]
+"""For on-demand VMs, and for spot."""
+
+
 class Loss(Struct, frozen=True):
     """The provider takes up to `count` of the spot VMs that we had in a zone at `time_s`."""
 
@@ -72,9 +76,17 @@ class Lots:
         self._ledger = ledger
         self._journal = journal
 
-    def count(self, option: Metered | None = None, paid_until_s: int = 0) -> int:
-        lots = (lot for lot in self.holdings.lots if lot.paid_until_s >= paid_until_s)
-        return sum(lot.count for lot in lots if option in (None, lot.option))
+    def counts(self, paid_until_s: int = 0) -> tuple[int, int]:
+        """Count the on-demand and the spot VMs."""
+        on_demand = spot = 0
+        for lot in self.holdings.lots:
+            if lot.paid_until_s < paid_until_s:
+                continue
+            if lot.option == "spot":
+                spot += lot.count
+            else:
+                on_demand += lot.count
+        return on_demand, spot
 
     def paid_ahead(self, slot: int, slots: int, *, count_spot: bool) -> Ints:
         paid = np.zeros(slots, dtype=np.int64)
@@ -83,17 +95,22 @@ class Lots:
                 paid[: lot.paid_until_s // self._slot_s - slot] += lot.count
         return paid
 
-    def rent(self, orders: list[Order], spot_prices: Mapping[str, float], slot: int) -> None:
+    def rent(self, orders: Orders, spot_prices: Mapping[str, float], slot: int) -> None:
         """Fill a slot's orders from the VMs whose paid time ends, and buy the rest.
 
         Those that no order takes are released, after the purchases that replace them.
         """
         start_s, end_s = slot * self._slot_s, (slot + 1) * self._slot_s
         ending = [lot for lot in self.holdings.lots if lot.paid_until_s < end_s]
+        if _are_all_renewed(ending, orders):
+            return
         ending.sort(key=lambda lot: -lot.paid_until_s)
         spare = {id(lot): lot.count for lot in ending}
-        most = {"on_demand": self.kind.max_on_demand, "spot": self.kind.max_spot}
-        room = {o.option: most[o.option] - self.count(o.option, end_s) - o.count for o in orders}
+        paid_on_demand, paid_spot = self.counts(end_s)
+        room = {
+            "on_demand": self.kind.max_on_demand - paid_on_demand - orders[0].count,
+            "spot": self.kind.max_spot - paid_spot - orders[1].count,
+        }
 
         def keep(order: Order, lot: Lot) -> None:
             count = min(order.count, spare[id(lot)])
@@ -144,7 +161,7 @@ class Lots:
 
     def settle(self, slot: int, reserved: int) -> None:
         """Pay for a slot that has ended, in which `reserved` more VMs were there for the jobs."""
-        self._book_mismatch(spare=reserved + self.count() - self.holdings.busy)
+        self._book_mismatch(spare=reserved + sum(self.counts()) - self.holdings.busy)
         end_s = (slot + 1) * self._slot_s
         for lot in self.holdings.lots:
             if lot.paid_until_s < end_s:
@@ -214,3 +231,17 @@ class Lots:
             terms["zone"] = zone
         name = self.kind.name
         self._journal.write(kind, reason, instance_type=name, option=option, count=count, **terms)
+
+
+def _are_all_renewed(ending: list[Lot], orders: Orders) -> bool:
+    """Tell whether the orders ask for just these VMs, as they do in most short slots."""
+    on_demand, spot = orders
+    more_on_demand, more_spot = on_demand.count, spot.count
+    for lot in ending:
+        if lot.option == "on_demand":
+            more_on_demand -= lot.count
+        elif lot.zone == spot.zone:
+            more_spot -= lot.count
+        else:
+            return False
+    return more_on_demand == more_spot == 0
