@@ -91,7 +91,7 @@ class Places:
 def running_totals(amounts: Floats) -> Floats:
     """Sum along the last axis from a leading 0, so that any window's sum is one difference."""
     totals = np.zeros((*amounts.shape[:-1], amounts.shape[-1] + 1))
-    np.cumsum(amounts, axis=-1, out=totals[..., 1:])
+    np.add.accumulate(amounts, axis=-1, out=totals[..., 1:])
     return totals
 
 

@@ -21,6 +21,8 @@ def window_costs(cost_totals: Floats, blocked: NDArray[np.bool_], length: int) -
     """
     end = blocked.shape[1]
     costs = cost_totals[:, length : end + 1] - cost_totals[:, : end + 1 - length]
+    if not np.count_nonzero(blocked):
+        return costs
     return np.where(open_windows(blocked, length), costs, np.inf)
 
 

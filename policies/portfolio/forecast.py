@@ -1,14 +1,15 @@
 """Forecast the load of the jobs that have not arrived yet, from those that have."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 from msgspec import Struct, field
 
 from policies.jobs import Job
-from policies.market import Floats, Ints, Market
+from policies.market import Floats, Market
+from policies.portfolio.lazy import Lazy
 from policies.units import DAY_S, HOUR_S
 
 _CYCLE_WINDOW_S = 28 * DAY_S
@@ -41,7 +42,7 @@ class Unseen(NamedTuple):
 
     def beyond(self, room: Floats) -> Floats:
         """Give the load that is expected not to fit into `room`."""
-        return self.error * np.logaddexp(0, (self.mean - room) / self.error)
+        return self.error * np.logaddexp(0.0, (self.mean - room) / self.error)
 
     def chance_beyond(self, room: Floats) -> Floats:
         return 0.5 + 0.5 * np.tanh((self.mean - room) / (2 * self.error))
@@ -58,12 +59,13 @@ class Cycle(Struct, array_like=True):
         self.amounts[phase] = self.amounts[phase] * kept + amount
         self.watched_s[phase] = self.watched_s[phase] * kept + slot_s
 
-    def factors(self, prior_s: float) -> Floats:
-        """Give each phase's demand as a multiple of the mean."""
-        if not (total := math.fsum(self.amounts)):
-            return np.ones(len(self.amounts))
-        worth_s = np.array(self.amounts) * (math.fsum(self.watched_s) / total)
-        return np.asarray((worth_s + prior_s) / (np.array(self.watched_s) + prior_s))
+    def factors(self, phases: Iterable[int], prior_s: float) -> list[float]:
+        """Give these phases' demand as a multiple of the mean."""
+        amounts, watched_s = self.amounts, self.watched_s
+        if not (total := math.fsum(amounts)):
+            return [1.0 for _ in phases]
+        worth_s = math.fsum(watched_s) / total
+        return [(amounts[i] * worth_s + prior_s) / (watched_s[i] + prior_s) for i in phases]
 
 
 class Stream(Struct, array_like=True):
@@ -86,6 +88,15 @@ class Stream(Struct, array_like=True):
         self.started_work *= kept
         self.rented_work *= kept
 
+    def load(self, arrived: Floats) -> Unseen:
+        """Spread later work over its usual span. `arrived` is its running share of `work`."""
+        if self.work < _LEAST_ERROR:
+            return Unseen(np.zeros_like(arrived), np.full_like(arrived, _LEAST_ERROR))
+        ahead, span = np.arange(float(len(arrived))), self.spans / self.work
+        mean = (arrived - np.interp(ahead - span, ahead, arrived)) * (self.work / span)
+        gangs = np.sqrt(np.maximum(mean, 0.0) * (self.widths / self.work))
+        return Unseen(mean, _GANG_ERROR * gangs + _LEVEL_ERROR * mean + _LEAST_ERROR)
+
 
 class Forecast(Struct):
     """A level for each type, times a daily and a weekly cycle that all types share."""
@@ -102,8 +113,8 @@ class Forecast(Struct):
     def observe(self, market: Market, slot: int, arrivals: Iterable[Job], window_s: float) -> None:
         """Learn from a slot's new jobs, unless they piled up before the start or in an outage."""
         # A job that is sent back to the queue arrives again, but is no new demand.
-        jobs = [job for job in arrivals if job.submitted_s > self.latest_s]
-        self.latest_s = max((job.submitted_s for job in jobs), default=self.latest_s)
+        if jobs := [job for job in arrivals if job.submitted_s > self.latest_s]:
+            self.latest_s = max(job.submitted_s for job in jobs)
         follows, self.slot = self.slot == slot - 1, slot
         if not follows:
             return
@@ -121,32 +132,26 @@ class Forecast(Struct):
             patience = (job.due - slot) / max(job.slots, _RUSH_S / slot_s)
             stream.patient_work += job.work * min(max(patience, 0), 1)
             amount += job.list_price
-        self.hours.add(slot * slot_s // HOUR_S % 24, amount, slot_s)
-        self.weekdays.add(slot * slot_s // DAY_S % 7, amount, slot_s)
-        busyness = self._cycles(np.array(slot * slot_s)).item()
-        self.watched_s = self.watched_s * kept + slot_s * busyness
+        hour, weekday = slot * slot_s // HOUR_S % 24, slot * slot_s // DAY_S % 7
+        self.hours.add(hour, amount, slot_s)
+        self.weekdays.add(weekday, amount, slot_s)
+        [daily] = self.hours.factors([hour], _HOUR_PRIOR_S)
+        [weekly] = self.weekdays.factors([weekday], _WEEKDAY_PRIOR_S)
+        self.watched_s = self.watched_s * kept + slot_s * (daily * weekly)
 
     def note_start(self, instance_type: str, work: int, *, rented: bool) -> None:
         if stream := self.streams.get(instance_type):
             stream.started_work += work
             stream.rented_work += work * rented
 
-    def unseen(self, market: Market, slot: int, slots: int) -> dict[str, Unseen]:
+    def unseen(self, market: Market, slot: int, slots: int) -> Mapping[str, Unseen]:
         """Give, by type, the VMs that later arrivals will want in each slot from this one."""
-        ahead = np.arange(slots)
-        arrived = self._cycles((slot + ahead) * market.slot_s).cumsum()
+        hours = np.arange(slot, slot + slots) * market.slot_s // HOUR_S
+        daily = np.array(self.hours.factors(range(24), _HOUR_PRIOR_S))
+        weekly = np.array(self.weekdays.factors(range(7), _WEEKDAY_PRIOR_S))
+        arrived = (weekly[:, None] * daily).take(hours % (7 * 24)).cumsum()
         arrived = (arrived - arrived[0]) * (market.slot_s / self.watched_s)
-        loads = {}
-        for name in market.instance_types:
-            stream = self.streams.get(name)
-            if stream is None or stream.work < _LEAST_ERROR:
-                loads[name] = Unseen(np.zeros(slots), np.full(slots, _LEAST_ERROR))
-                continue
-            span = stream.spans / stream.work
-            mean = (arrived - np.interp(ahead - span, ahead, arrived)) * (stream.work / span)
-            gangs = np.sqrt(np.maximum(mean, 0) * (stream.widths / stream.work))
-            loads[name] = Unseen(mean, _GANG_ERROR * gangs + _LEVEL_ERROR * mean + _LEAST_ERROR)
-        return loads
+        return Lazy(lambda name: self.streams.get(name, Stream()).load(arrived))
 
     def usual_vms(self, instance_type: str, slot_s: int) -> float:
         stream = self.streams.get(instance_type)
@@ -166,7 +171,3 @@ class Forecast(Struct):
         """Give the share of the work that began on rented VMs; all, until any has begun."""
         stream = self.streams.get(instance_type)
         return stream.rented_work / stream.started_work if stream and stream.started_work else 1.0
-
-    def _cycles(self, times_s: Ints) -> Floats:
-        daily = self.hours.factors(_HOUR_PRIOR_S)[times_s // HOUR_S % 24]
-        return daily * self.weekdays.factors(_WEEKDAY_PRIOR_S)[times_s // DAY_S % 7]

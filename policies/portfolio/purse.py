@@ -1,28 +1,27 @@
 """What the spending limits leave for more rented VMs, as a plan books them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from policies.market import UNLIMITED, Floats, Ints
 from policies.portfolio.rental import Rental
-from policies.view import View
+from policies.view import Budget, View
 
 _ROUNDING = 1e-9
 
 
 class Purse:
-    def __init__(self, view: View, rentals: Mapping[str, Rental], slots: int) -> None:
-        self._slot_s = view.market.slot_s
-        self._rentals = rentals
-        self._budgets = view.budgets(slots)
-        self._paid = {name: view.paid_ahead(name, slots) for name in rentals if self._budgets}
+    def __init__(
+        self, view: View, budgets: Sequence[Budget], rentals: Mapping[str, Rental], slots: int
+    ) -> None:
+        self._slot_s, self._budgets, self._rentals = view.market.slot_s, budgets, rentals
+        kinds = view.market.instance_types
+        self._paid = {name: view.paid_ahead(name, slots) for name in kinds if kinds[name].rentable}
         self._rent_at_first = self._rent()
 
-    def affordable_vms(self, instance_type: str, slots: int, run_slots: int) -> Ints | int:
+    def affordable_vms(self, instance_type: str, slots: int, run_slots: int) -> Ints:
         """Count, erring low, the further VMs in each slot that could run for so long."""
-        if not self._budgets:
-            return UNLIMITED
         rental, added = self._rentals[instance_type], self._rent() - self._rent_at_first
         vms = np.full(slots, float(UNLIMITED))
         for budget in self._budgets:

@@ -5,14 +5,29 @@ import math
 import numpy as np
 
 from policies.common.spot_outlook import SpotOutlook
-from policies.market import UNLIMITED, Floats, InstanceType, Ints
+from policies.market import UNLIMITED, Floats, InstanceType
 from policies.portfolio.forecast import Forecast, Unseen
-from policies.view import View
+from policies.portfolio.lazy import Lazy
+from policies.view import Fleet, View
 
 # How long today's spot price says more than the usual one.
 _SPOT_MEMORY_HOURS = 3
 # Where a paid VM may yet fall idle, a later purchase is taken to be this much cheaper.
 _PATIENCE = 0.02
+
+
+def spot_prices(
+    kind: InstanceType, fleet: Fleet, outlook: SpotOutlook, slot_hours: float, slots: int
+) -> Floats:
+    """Forecast a VM-slot: today's spot price tending to the usual one, or on-demand if none."""
+    on_demand = kind.on_demand_per_hour or 0.0
+    now = outlook.expected_price_per_hour(fleet, on_demand)
+    usual = outlook.usual_price_per_hour
+    if usual is None or fleet.spot_price_per_hour is None:
+        usual = on_demand
+    usual = min(usual, on_demand)
+    fading = np.exp(np.arange(float(slots)) * (-slot_hours / _SPOT_MEMORY_HOURS))
+    return np.asarray((usual + ((on_demand if now is None else now) - usual) * fading) * slot_hours)
 
 
 class Rental:
@@ -26,7 +41,7 @@ class Rental:
         self.fleet = fleet = view.fleet(kind.name)
         self.busy = view.busy_ahead(kind.name, slots).astype(np.float64)
         self.on_demand = (kind.on_demand_per_hour or 0.0) * market.slot_hours
-        self.spot = self._spot_prices(spot, market.slot_hours, slots) * market.slot_hours
+        self.spot = spot_prices(kind, fleet, spot, market.slot_hours, slots)
         self.spot_vms = np.full(slots, float(kind.max_spot))
         self.spot_vms[0] = fleet.spot_room
         self.interruption_chance = spot.interruption_chance
@@ -34,8 +49,8 @@ class Rental:
 
         paid = view.paid_ahead(kind.name, slots)
         # The view does not tell whose paid time ends, so take it to be the reservations'.
-        self._firm = kind.max_on_demand + np.maximum(0, fleet.reserved - (fleet.paid - paid))
-        self._firm[0] = min(self._firm[0], fleet.busy + fleet.room)
+        self._firm = np.maximum(paid + float(fleet.reserved - fleet.paid), 0.0) + kind.max_on_demand
+        self._firm[0] = min(self._firm.item(0), fleet.busy + fleet.room)
         self._spot_now = fleet.busy + fleet.room - self._firm.item(0)
         self.is_scarce = self._needs_spot(view)
         """Reserved and on-demand VMs may not suffice, so jobs wait unadmitted until they fit."""
@@ -46,19 +61,9 @@ class Rental:
             # Beyond the limits, a later job is lost with its margin.
             margin = max(0.0, forecast.usual_bid(kind.name) - self.on_demand)
             tiers.append((self._firm + self._spot_now, np.full(slots, margin)))
-        self._levels = np.array([level for level, _ in tiers])
-        self._steps = np.array([step for _, step in tiers])
-
-    def _spot_prices(self, outlook: SpotOutlook, slot_hours: float, slots: int) -> Floats:
-        """Forecast spot: today's price tending to the usual one, or on-demand if there is none."""
-        on_demand = self.kind.on_demand_per_hour or 0.0
-        now = outlook.expected_price_per_hour(self.fleet, on_demand)
-        usual = outlook.usual_price_per_hour
-        if usual is None or self.fleet.spot_price_per_hour is None:
-            usual = on_demand
-        usual = min(usual, on_demand)
-        fading = np.exp(np.arange(slots) * (-slot_hours / _SPOT_MEMORY_HOURS))
-        return np.asarray(usual + ((on_demand if now is None else now) - usual) * fading)
+        levels, self._steps = map(np.array, zip(*tiers, strict=True))
+        self._levels: Lazy[int, Floats] = Lazy(lambda width: np.array([levels, levels - width]))
+        """Where the tiers begin for the others' load, without and with so many more VMs."""
 
     def _needs_spot(self, view: View) -> bool:
         """Tell whether spot is on offer and demand may exceed the reserved and on-demand VMs."""
@@ -69,9 +74,11 @@ class Rental:
         waiting_vms = math.fsum(queue.backlog / queue.job_class.slots for queue in queues)
         return bool((self.busy + self.unseen.mean - self._firm).max() + waiting_vms > 0)
 
-    def firm_room(self, slots: int) -> Ints:
-        """Count the VMs that can be promised in each slot, whatever becomes of spot."""
-        return np.asarray(np.maximum(self._firm[:slots] - self.busy[:slots], 0), dtype=np.int64)
+    def firm_vms(self, width: int, slots: int) -> Floats | int:
+        """Count how many of `width` VMs can be promised in each slot, whatever becomes of spot."""
+        if self.kind.max_on_demand == UNLIMITED:
+            return width
+        return np.asarray(np.minimum(np.maximum(self._firm[:slots] - self.busy[:slots], 0), width))
 
     def room_with_spot(self, slots: int) -> int:
         """Count the VMs open to a run that starts now, if today's spot VMs last."""
@@ -82,15 +89,14 @@ class Rental:
 
         It includes what forecast jobs will pay more because the cheap VMs are taken.
         """
-        room = self._levels[:, :slots] - self.busy[:slots]
-        rooms = np.array([room, room - width])
-        free = np.maximum(rooms, 0)
-        before, after = self.unseen.head(slots).beyond(free) + (free - rooms)
+        rooms = self._levels[width][:, :, :slots] - self.busy[:slots]
+        free = np.maximum(rooms, 0.0)
+        excess = self.unseen.head(slots).beyond(free) + (free - rooms)
         # What is left of the last billing cycle is wasted, unless another job comes to use it.
         run_s = run_slots * self._slot_s
         unused = self.kind.billed_s(run_s) / run_s - 1
         waste = unused * math.exp(-self._usual_vms / width)
-        added = ((after - before) * self._steps[:, :slots]).sum(axis=0)
+        added = np.add.reduce((excess[1] - excess[0]) * self._steps[:, :slots])
         if self.kind.reservation or unused:
             added[1:] *= 1 - _PATIENCE
         return np.asarray(added * ((1 + waste) / width))

@@ -2,24 +2,27 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from heapq import nsmallest
 from itertools import islice
+
+import numpy as np
 
 from policies import renting
 from policies.actions import Action, Admit, Place, Reject, Rent
 from policies.common.break_even import SpotOffer
 from policies.common.long_terms import has_long_term
 from policies.common.sites import Sites
-from policies.jobs import Job
-from policies.market import UNLIMITED
+from policies.jobs import Job, Stretch
+from policies.market import UNLIMITED, InstanceType, Reservation
 from policies.planning import Booking, Task
 from policies.portfolio import reserving
 from policies.portfolio.memory import Memory
 from policies.portfolio.parameters import PortfolioParameters
-from policies.portfolio.rental import Rental
+from policies.portfolio.rental import Rental, spot_prices
 from policies.portfolio.supply import Supply
 from policies.units import HOUR_S
-from policies.view import View
+from policies.view import Fleet, View
 
 REASONS = {
     "profitable": "Its bid covers the cost, and the worth of the room to later jobs.",
@@ -62,34 +65,41 @@ class Replan:
         """Plan the jobs of these instance types."""
         self._types = types
         self._view, self._sites, self._parameters, self._memory = view, sites, parameters, memory
-        self._slot, market = view.slot, view.market
+        self._slot, self._horizon = view.slot, parameters.slots_ahead(view.market)
         waiting, placed = self._choose_jobs()
-        offers = (kind.reservation for kind in market.instance_types.values())
-        reaches = [o.term_slots for o in offers if o and reserving.is_foreseeable(o, market)]
-        reaches += map(self._reach, (*waiting, *placed))
-        self._supply = Supply(view, sites, memory, max(reaches, default=1))
+        self._jobs = waiting + placed
         self._waiting = [_Entry(job) for job in sorted(waiting, key=self._rank)]
         self._placed = [
             _Entry(job, held, held)
             for job in placed
-            if (held := self._supply.booking(job, job.booked))
+            if (held := self._booking(job, job.booked))
             and max(run.end for run in held) <= self._reach(job)
         ]
 
     def run(self) -> Iterator[Action]:
-        self._supply.reprice()
-        for entry in self._waiting:
-            self._offer(entry)
-        self._improve()
-        for name, rental in self._supply.rentals.items():
-            if rental.is_scarce:
-                self._start_at_once(name, rental)
-        self._note_starts()
-        yield from self._job_actions()
-        self._supply.temper_overflow()
-        for name, rental in self._supply.rentals.items():
-            if name in self._types:
-                yield from self._rent(rental)
+        touched = {entry.job.instance_type for entry in (*self._placed, *self._waiting)}
+        kinds = [kind for kind in self._view.market.instance_types.values() if kind.rentable]
+        if touched:
+            for entry in self._waiting:
+                self._offer(entry)
+            self._improve()
+            for name in (kind.name for kind in kinds if kind.name in touched):
+                if (rental := self._supply.rentals[name]).is_scarce:
+                    self._start_at_once(name, rental)
+            self._note_starts()
+            yield from self._job_actions()
+        for kind in kinds:
+            if kind.name in self._types:
+                yield from self._rent(kind, is_touched=kind.name in touched)
+
+    @cached_property
+    def _supply(self) -> Supply:
+        """Price the room. Most short slots have no job to plan, and never ask for it."""
+        market = self._view.market
+        offers = (kind.reservation for kind in market.instance_types.values())
+        reaches = [o.term_slots for o in offers if o and reserving.is_foreseeable(o, market)]
+        reaches += map(self._reach, self._jobs)
+        return Supply(self._view, self._sites, self._memory, max(reaches, default=1))
 
     def _choose_jobs(self) -> tuple[list[Job], list[Job]]:
         """Choose the waiting jobs to consider, and the bookings that may move."""
@@ -97,13 +107,11 @@ class Replan:
         slot_s, kinds = view.market.slot_s, view.market.instance_types.values()
         review = bool(view.arrivals) or self._slot * slot_s % _REVIEW_S < slot_s
         waiting = list(filter(self._is_ours, (*view.due, *view.arrivals)))
-        if review or any(kind.max_on_demand < UNLIMITED for kind in kinds):
+        if view.waiting and (review or any(kind.max_on_demand < UNLIMITED for kind in kinds)):
             waiting += islice(filter(self._is_ours, view.waiting.values()), limit)
-        placed = nsmallest(
-            limit, filter(self._is_ours, view.placed), lambda job: job.booked[0].start
-        )
-        if not review:
-            placed = [job for job in placed if job.booked[0].start == self._slot]
+        placed = [job for job in view.placed if review or job.booked[0].start == self._slot]
+        if placed:
+            placed = nsmallest(limit, filter(self._is_ours, placed), lambda j: j.booked[0].start)
         return list({job.id: job for job in waiting}.values()), placed
 
     def _is_ours(self, job: Job) -> bool:
@@ -119,12 +127,15 @@ class Replan:
     def _reach(self, job: Job) -> int:
         """Count the slots from now within which a job's work is planned."""
         usual_slots = -(-job.remaining // min(job.count, job.max_count))
-        horizon = self._parameters.slots_ahead(self._view.market)
-        reach = min(job.end_by - self._slot, usual_slots + horizon - 1)
-        return max(1, reach)
+        return max(1, min(job.end_by - self._slot, usual_slots + self._horizon - 1))
 
     def _task(self, job: Job) -> Task:
         return self._sites.task(job, self._slot, self._reach(job))
+
+    def _booking(self, job: Job, stretches: tuple[Stretch, ...]) -> Booking:
+        """Convert stretches to a booking; empty if the market no longer allows them."""
+        may_rent = self._view.market.instance_types[job.instance_type].rentable
+        return self._sites.booking(job, stretches, self._slot, may_rent=may_rent)
 
     def _book(self, entry: _Entry, booking: Booking) -> None:
         self._supply.take(entry.job, booking)
@@ -182,9 +193,9 @@ class Replan:
         unpromised_slots = self._slots_before_a_promise(name) if left else 0
         for entry in left:
             job = entry.job
-            booking = self._supply.booking(job, job.run_from(self._slot))
+            booking = self._booking(job, job.run_from(self._slot))
             width, slots = booking[0].count, booking[-1].end
-            needs_spot = width > rental.firm_room(slots).min()
+            needs_spot = width > np.min(rental.firm_vms(width, slots))
             if needs_spot and (slots > unpromised_slots or width > rental.room_with_spot(slots)):
                 continue
             task = self._task(job)
@@ -201,7 +212,7 @@ class Replan:
         stretches = {job.id: job.booked for job in self._view.placed if job.instance_type == name}
         for entry in (*self._placed, *self._waiting):
             if entry.job.instance_type == name:
-                stretches[entry.job.id] = self._supply.stretches(entry.booking)
+                stretches[entry.job.id] = self._sites.stretches(entry.booking, self._slot)
         starts = (s.start for booked in stretches.values() for s in booked if s.site is None)
         return min((s - self._slot for s in starts if s > self._slot), default=UNLIMITED)
 
@@ -209,11 +220,10 @@ class Replan:
         for entry in (*self._placed, *self._waiting):
             for run in entry.booking:
                 if not run.start:
-                    name, rented = entry.job.instance_type, run.place == self._supply.rented
+                    name, rented = entry.job.instance_type, run.place == self._sites.rented
                     self._memory.forecast.note_start(name, run.count * run.end, rented=rented)
 
     def _job_actions(self) -> Iterator[Action]:
-        supply = self._supply
         for entry in (*self._placed, *self._waiting):
             job, booking = entry.job, entry.booking
             if booking:
@@ -221,26 +231,38 @@ class Replan:
                     yield Admit(job.id, None, "profitable")
                 # A start is placed again, so that its record has the plan's reason.
                 if booking != entry.held or not booking[0].start:
-                    where = "rented" if booking[0].place == supply.rented else "own_site"
+                    where = "rented" if booking[0].place == self._sites.rented else "own_site"
                     reason = "scarce" if entry.at_once else where
-                    yield Place(job.id, supply.stretches(booking), reason)
+                    yield Place(job.id, self._sites.stretches(booking, self._slot), reason)
             elif not job.admitted and job.due <= self._slot:
                 yield Reject(job.id, entry.refusal, for_price=entry.refusal == "unprofitable")
 
-    def _rent(self, rental: Rental) -> Iterator[Rent]:
-        market, name, count = self._view.market, rental.kind.name, 0
-        if (offer := rental.kind.reservation) and not has_long_term(rental.kind, market):
-            if reserving.is_foreseeable(offer, market):
-                fee = market.reservation_fee(offer) * (1 + self._parameters.reservation_margin)
-                count = reserving.count_by_forecast(rental, offer.term_slots, fee)
-                reason = "forecast_fills_term"
-            else:
-                history = self._memory.rentals[name].demand
-                spot = SpotOffer(rental.kind.max_spot, rental.spot.item(0) / rental.on_demand)
-                busy = int(rental.busy[0])
-                count = reserving.count_by_history(self._view, rental.kind, history, busy, spot)
-                reason = "break_even"
-            if count:
-                yield Rent(name, "reserved", count, reason)
-        unpaid = int(rental.busy[0]) - rental.fleet.paid - count
-        yield from renting.rent_cheapest(name, unpaid, rental.fleet)
+    def _rent(self, kind: InstanceType, *, is_touched: bool) -> Iterator[Rent]:
+        fleet = self._view.fleet(kind.name)
+        busy = int(self._supply.rentals[kind.name].busy[0]) if is_touched else fleet.busy
+        unpaid = busy - fleet.paid
+        if kind.reservation and (rent := self._reserve(kind, kind.reservation, fleet, busy)):
+            unpaid -= rent.count
+            yield rent
+        if unpaid > 0:
+            yield from renting.rent_cheapest(kind.name, unpaid, fleet)
+
+    def _reserve(
+        self, kind: InstanceType, offer: Reservation, fleet: Fleet, busy: int
+    ) -> Rent | None:
+        market, name = self._view.market, kind.name
+        if has_long_term(kind, market):
+            return None
+        if not reserving.is_foreseeable(offer, market):
+            memory = self._memory.rentals[name]
+            price = spot_prices(kind, fleet, memory.spot, market.slot_hours, 1).item()
+            on_demand = (kind.on_demand_per_hour or 0) * market.slot_hours
+            spot = SpotOffer(kind.max_spot, price / on_demand)
+            count = reserving.count_by_history(self._view, kind, memory.demand, busy, spot)
+            return Rent(name, "reserved", count, "break_even") if count else None
+        if not reserving.wanted_now(busy, fleet):
+            return None
+        self._supply.temper_overflow(name)
+        fee = market.reservation_fee(offer) * (1 + self._parameters.reservation_margin)
+        count = reserving.count_by_forecast(self._supply.rentals[name], offer.term_slots, fee)
+        return Rent(name, "reserved", count, "forecast_fills_term") if count else None

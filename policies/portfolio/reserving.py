@@ -33,7 +33,7 @@ def count_by_forecast(rental: Rental, term_slots: int, fee: float) -> int:
         # If the term's last slot would save more than its first, a later term is better.
         return bool(savings.sum() < fee or savings[0] < savings[-1])
 
-    wanted = _wanted_now(int(busy[0]), rental.fleet)
+    wanted = wanted_now(int(busy[0]), rental.fleet)
     return bisect_left(range(1, wanted + 1), True, key=loses)
 
 
@@ -46,7 +46,7 @@ def count_by_history(
     """
     offer, fleet, market = kind.reservation, view.fleet(kind.name), view.market
     assert offer is not None
-    if count := _wanted_now(busy, fleet):
+    if count := wanted_now(busy, fleet):
         fee = market.reservation_fee(offer) / ((kind.on_demand_per_hour or 0) * market.slot_hours)
         worth = history.worth_reserving(view.slot, [busy], spot, offer.term_slots, fee)
         count = max(0, min(count, worth - fleet.reserved))
@@ -54,6 +54,6 @@ def count_by_history(
     return count
 
 
-def _wanted_now(busy: int, fleet: Fleet) -> int:
+def wanted_now(busy: int, fleet: Fleet) -> int:
     """Count the VMs to buy in this slot; a reservation that would begin idle can wait."""
     return max(0, min(busy - fleet.paid, fleet.reserved_room))

@@ -5,12 +5,13 @@ import math
 import numpy as np
 
 from policies.common.sites import Sites
-from policies.jobs import Job, Stretch
+from policies.jobs import Job
 from policies.market import Floats, Ints
 from policies.planning import Board, Booking, Task
 from policies.planning.problem import running_totals
 from policies.planning.spreading import spread
 from policies.planning.windows import best_window
+from policies.portfolio.lazy import Lazy
 from policies.portfolio.memory import Memory
 from policies.portfolio.purse import Purse
 from policies.portfolio.rental import Rental
@@ -22,46 +23,50 @@ class Supply:
     def __init__(self, view: View, sites: Sites, memory: Memory, slots: int) -> None:
         self._market = market = view.market
         self._slot, self._slots, self._forecast = view.slot, slots, memory.forecast
-        self._sites, self.rented = sites, sites.rented
-        self._unseen = memory.forecast.unseen(market, view.slot, slots)
-        self.rentals = {
-            name: Rental(view, kind, memory.rentals[name].spot, memory.forecast, self._unseen[name])
-            for name, kind in market.instance_types.items()
-            if kind.rentable
-        }
-        self._purse = Purse(view, self.rentals, slots)
+        self._sites = sites
+        self._unseen = unseen = memory.forecast.unseen(market, view.slot, slots)
+        kinds = market.instance_types
+        self.rentals: Lazy[str, Rental] = Lazy(
+            lambda name: Rental(
+                view, kinds[name], memory.rentals[name].spot, memory.forecast, unseen[name]
+            )
+        )
+        budgets = view.budgets(slots)
+        self._purse = Purse(view, budgets, self.rentals, slots) if budgets else None
         self._has_sites = any(market.hosts.values())
         if self._has_sites:
             self._places = sites.places(view, slots)
             self._board = Board(self._places)
-            self._demand = SiteDemand(market, self._unseen)
+            self._demand = SiteDemand(market, unseen)
         self._rents: dict[str, Floats] = {}
         self._overflow: dict[str, Floats] = {}
+        self.reprice()
 
     def reprice(self) -> None:
         """Update what room is worth: forecast jobs fill the sites first, and the rest rent."""
         if not self._has_sites:
             return
-        overflow = self._overflow = self._demand.overflow(self._board.room.sum(axis=0))
-        for name, rental in self.rentals.items():
-            if name in overflow:
-                rental.unseen = self._unseen[name].share(overflow[name])
+        self._overflow = self._demand.overflow(self._board.room.sum(axis=0))
+        for name, share in self._overflow.items():
+            if self._market.instance_types[name].rentable:
+                rental = self.rentals[name]
+                rental.unseen = self._unseen[name].share(share)
                 self._rents[name] = rental.prices(1, self._slots, run_slots=self._slots)
         self._demand.value(lambda name: self._rents.get(name, lost_bid(self._forecast, name)))
 
-    def temper_overflow(self) -> None:
+    def temper_overflow(self, name: str) -> None:
         """Expect no larger a share of the forecast jobs to be rented than lately was.
 
         Jobs wait for a full site, so a count by slot overstates what there is to reserve for.
         """
-        for name in self._rents:
+        if name in self._rents:
             share = np.minimum(self._overflow[name], self._forecast.rented_share(name))
             self.rentals[name].unseen = self._unseen[name].share(share)
 
     def take(self, job: Job, booking: Booking, sign: int = 1) -> None:
         """Add a booking to the load or, with a `sign` of -1, remove it."""
         for run in booking:
-            if run.place == self.rented:
+            if run.place == self._sites.rented:
                 self.rentals[job.instance_type].busy[run.start : run.end] += sign * run.count
             else:
                 self._board.take(self._sites.kinds[job.instance_type], (run,), sign)
@@ -88,7 +93,7 @@ class Supply:
     def _offers(self, job: Job, task: Task, width: int, admitted: bool) -> tuple[Ints, Floats]:
         """Give the VMs open to a job and the cost of each, by place and slot."""
         slots, name = len(task.values), job.instance_type
-        vms = np.zeros((self.rented + 1, slots), dtype=np.int64)
+        vms = np.zeros((self._sites.rented + 1, slots), dtype=np.int64)
         costs = np.zeros(vms.shape)
         if self._market.hosts[name]:
             room, size = self._board.room[:, :slots], self._market.vm_size[name]
@@ -100,19 +105,12 @@ class Supply:
             else:
                 prices = self._demand.prices(free, size)
             costs[:-1] = self._places.costs[task.kind, :, :slots] + prices
-        rental = self.rentals.get(name)
+        rental = self.rentals[name] if self._market.instance_types[name].rentable else None
         if rental and (job.admitted or job.due <= self._slot or not rental.is_scarce):
             # The price holds for this width only, so a divisible job may not rent more.
             run_slots = -(-task.work // width)
-            affordable = self._purse.affordable_vms(name, slots, run_slots)
-            vms[-1] = np.minimum(np.minimum(rental.firm_room(slots), width), affordable)
+            vms[-1] = rental.firm_vms(width, slots)
+            if self._purse:
+                vms[-1] = np.minimum(vms[-1], self._purse.affordable_vms(name, slots, run_slots))
             costs[-1] = rental.prices(width, slots, run_slots)
         return vms, costs
-
-    def booking(self, job: Job, stretches: tuple[Stretch, ...]) -> Booking:
-        """Convert stretches to a booking; empty if the market no longer allows them."""
-        may_rent = job.instance_type in self.rentals
-        return self._sites.booking(job, stretches, self._slot, may_rent=may_rent)
-
-    def stretches(self, booking: Booking) -> tuple[Stretch, ...]:
-        return self._sites.stretches(booking, self._slot)

@@ -10,6 +10,7 @@ import pytest
 from benchmarks.portfolio import scenario
 from brokerd.backtest import runner
 from brokerd.engine import Engine
+from policies.portfolio import supply
 from streams.events import SpotInterruption, SpotPrice
 from tests.support.builders import (
     SITE,
@@ -265,3 +266,17 @@ def test_nothing_is_reserved_for_gangs_that_a_site_has_been_coping_with():
     jobs = [job(str(hour), hour, "2h", count=4, max_wait="12h") for hour in range(0, 72, 2)]
     history = play(mixed, [*jobs, job("wide", 49, count=5, max_wait=0), power(0, 99, 50)])
     assert reservations(history) == []
+
+
+def test_slots_without_a_job_to_plan_rent_for_running_jobs_and_price_nothing(monkeypatch):
+    priced = []
+
+    class Counted(supply.Rental):
+        def __init__(self, view, *rest):
+            priced.append(view.slot)
+            super().__init__(view, *rest)
+
+    monkeypatch.setattr(supply, "Rental", Counted)
+    history = play(market(slot="1m"), [job("a", count=3, max_wait=0), spot(0, 0.3)])
+    assert history.cost["total"] == pytest.approx(3 * 0.3)
+    assert len(priced) == 1
