@@ -6,7 +6,8 @@ from typing import ClassVar
 from msgspec.structs import replace
 
 from policies import renting
-from policies.actions import Action, Admit, Place, Reject
+from policies.actions import Action, Place
+from policies.common.selling import sell_in_turn
 from policies.market import Market
 from policies.policy import Parameters, Policy, Supply
 from policies.view import Fleet, View
@@ -26,16 +27,11 @@ class SpotFirst(Policy[Parameters]):
         self._types = renting.rentable_types(market)
 
     def decide(self, view: View) -> Iterator[Action]:
-        slot = view.slot
         fleets = {name: self._on_offer(view.fleet(name)) for name in self._types}
         room = {name: fleet.room for name, fleet in fleets.items()}
-        for job in renting.in_turn(view, fleets, room):
-            if isinstance(job, Reject):
-                yield job
-                continue
-            if not job.admitted:
-                yield Admit(job.id, job.list_price, "list_price")
-            yield Place(job.id, job.run_from(slot), "at_once")
+        yield from sell_in_turn(
+            view, fleets, room, lambda job: Place(job.id, job.run_from(view.slot), "at_once")
+        )
         for name, fleet in fleets.items():
             needed = fleet.busy + fleet.room - room[name]
             yield from renting.rent_cheapest(name, needed - fleet.paid, fleet)

@@ -20,9 +20,9 @@ from policies.market import TOLERANCE, Floats
 from policies.planning.problem import running_totals
 from policies.planning.windows import window_costs
 from policies.portfolio.machines.memory import RunTimes
-from policies.portfolio.machines.shelf import slots_for
 from policies.portfolio.memory import SiteQueueMemory, SiteRun
 from policies.portfolio.parameters import PortfolioParameters
+from policies.run_length import slots_for
 from policies.site_space import SiteSpace
 from policies.units import DAY_S, HOUR_S
 from policies.view import View

@@ -4,7 +4,8 @@ from collections.abc import Iterator, Mapping
 from typing import ClassVar
 
 from policies import renting
-from policies.actions import Action, Admit, Reject
+from policies.actions import Action
+from policies.common.selling import sell_in_turn
 from policies.market import Market
 from policies.policy import Parameters, Policy
 from policies.uniform_progress.machines import MachineTurn
@@ -36,13 +37,6 @@ class UniformProgress(Policy[Parameters]):
         turns = {name: turn_for(view, name, fleet) for name, fleet in fleets.items()}
         # A job that waits for spot keeps its room, as it may need it in any slot.
         room = {name: fleet.room for name, fleet in fleets.items()}
-        for job in renting.in_turn(view, fleets, room):
-            if isinstance(job, Reject):
-                yield job
-                continue
-            if not job.admitted:
-                yield Admit(job.id, job.list_price, "list_price")
-            if place := turns[job.instance_type].start(job):
-                yield place
+        yield from sell_in_turn(view, fleets, room, lambda job: turns[job.instance_type].start(job))
         for turn in turns.values():
             yield from turn.finish()

@@ -7,9 +7,7 @@ from msgspec.structs import replace
 
 from policies import InstanceType, Job
 from policies.jobs import effort_of
-
-# Sums of seconds must not tip over into another slot through rounding alone.
-_ROUNDING_S = 1e-6
+from policies.run_length import ROUNDING_S, slots_for
 
 
 def with_effort(job: Job, **changes: Any) -> Job:
@@ -37,8 +35,8 @@ def is_late(job: Job, first_start: int) -> bool:
 def run_slots(job: Job, slot_s: int, width: int, overrun_s: float = 0) -> int:
     """Count the slots of a run that does all of the work left, with its setup."""
     effort = effort_of(job)
-    left_s = max(0, effort.duration_s + overrun_s - effort.done_s) * job.count / width
-    return max(1, math.ceil((effort.setup_s + left_s - _ROUNDING_S) / slot_s))
+    left_s = max(0, effort.duration_s + overrun_s - effort.done_s)
+    return slots_for(job, left_s, slot_s, width)
 
 
 def width_in_time(job: Job, slot_s: int, start: int) -> int | None:
@@ -46,7 +44,7 @@ def width_in_time(job: Job, slot_s: int, start: int) -> int | None:
     effort, width = effort_of(job), min(job.count, job.max_count)
     time_s = (job.end_by - start) * slot_s - effort.setup_s
     if job.divisible and time_s > 0:
-        left_s = effort.duration_s - effort.done_s - _ROUNDING_S
+        left_s = effort.duration_s - effort.done_s - ROUNDING_S
         width = min(job.max_count, max(width, math.ceil(left_s * job.count / time_s)))
     in_time = start <= job.latest_start and start + run_slots(job, slot_s, width) <= job.end_by
     return width if in_time else None

@@ -2,14 +2,14 @@
 
 import heapq
 import math
-from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from itertools import chain, islice
 from operator import attrgetter
 
 from policies import renting
 from policies.actions import Action, Reject, Rent
 from policies.common.break_even import DemandHistory, SpotOffer
+from policies.common.grouping import by_type, queues_by_type
 from policies.common.long_terms import has_long_term
 from policies.jobs import Job, effort_of
 from policies.market import InstanceType
@@ -31,10 +31,8 @@ _REASSESS_H = 4
 class Dispatch:
     def __init__(self, view: View, memory: MachineMemory, max_planned_jobs: int) -> None:
         self._view, self._memory, self._max_planned_jobs = view, memory, max_planned_jobs
-        self._arrivals, self._due = _by_type(view.arrivals), _by_type(view.due)
-        self._queues: defaultdict[str, list[Queue]] = defaultdict(list)
-        for queue in view.queues:
-            self._queues[queue.job_class.instance_type].append(queue)
+        self._arrivals, self._due = by_type(view.arrivals), by_type(view.due)
+        self._queues = queues_by_type(view.queues)
 
     def run(self, kinds: list[InstanceType], demand: Mapping[str, DemandHistory]) -> list[Action]:
         view, memory = self._view, self._memory
@@ -69,7 +67,17 @@ class Dispatch:
 
     def _serve(self, turn: Turn) -> None:
         name, rules = turn.kind.name, Pacing(turn)
-        queues = self._queues[name]
+        if queues := self._queues.get(name):
+            self._start_waiting(turn, rules, queues)
+        rules.move_running()
+        for job in self._due[name]:
+            if not (job.admitted or job.id in turn.admitted or effort_of(job).is_order):
+                has_room = job.count <= turn.fleet.room - turn.started_vms
+                reason = "unprofitable" if has_room else "no_room"
+                turn.actions.append(Reject(job.id, reason, for_price=has_room))
+
+    def _start_waiting(self, turn: Turn, rules: Pacing, queues: list[Queue]) -> None:
+        name = turn.kind.name
         urgent = heapq.merge(*(queue.jobs for queue in queues), key=attrgetter("due"))
         jobs = chain(self._due[name], islice(urgent, self._max_planned_jobs), self._arrivals[name])
         queued = []
@@ -82,15 +90,8 @@ class Dispatch:
         if queued:
             backlog = math.fsum(job.count * turn.run_slots(job) for job in queued)
             waiting = sum(len(queue.jobs) for queue in queues)
-            Queueing(turn, backlog * max(1, waiting / (len(queued) + len(turn.started)))).serve(
-                queued
-            )
-        rules.move_running()
-        for job in self._due[name]:
-            if not (job.admitted or job.id in turn.admitted or effort_of(job).is_order):
-                has_room = job.count <= turn.fleet.room - turn.started_vms
-                reason = "unprofitable" if has_room else "no_room"
-                turn.actions.append(Reject(job.id, reason, for_price=has_room))
+            backlog *= max(1, waiting / (len(queued) + len(turn.started)))
+            Queueing(turn, backlog).serve(queued)
 
     def _promise_if_it_pays(self, turn: Turn, job: Job) -> None:
         """Admit a new job that pays even on on-demand VMs. Any other is admitted as it starts."""
@@ -112,10 +113,3 @@ class Dispatch:
         busy = turn.fleet.busy + turn.started_vms
         if count := reserving.count_by_history(turn.view, kind, history, busy, spot):
             turn.actions.append(Rent(kind.name, "reserved", count, "break_even"))
-
-
-def _by_type(jobs: Iterable[Job]) -> defaultdict[str, list[Job]]:
-    groups: defaultdict[str, list[Job]] = defaultdict(list)
-    for job in jobs:
-        groups[job.instance_type].append(job)
-    return groups

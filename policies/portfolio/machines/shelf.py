@@ -1,6 +1,5 @@
 """One type's VMs that are to be had in this slot, and what spot would cost a job, risk included."""
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -140,9 +139,3 @@ class Shelf:
                 taken = min(wanted, stall.room, self._spot_room)
                 stall.room, wanted = stall.room - taken, wanted - taken
                 self._spot_room -= taken
-
-
-def slots_for(job: Job, work_s: float, slot_s: int) -> int:
-    """Count the slots of a run that does so much work, at the job's usual width."""
-    stretched = job.count / min(job.count, job.max_count)
-    return max(1, math.ceil((effort_of(job).setup_s + work_s * stretched) / slot_s - 1e-9))

@@ -7,7 +7,8 @@ from policies.actions import Action, Admit, Place, Source
 from policies.jobs import Job, effort_of
 from policies.market import InstanceType
 from policies.portfolio.machines.memory import RunTimes, TypeMemory
-from policies.portfolio.machines.shelf import Shelf, slots_for
+from policies.portfolio.machines.shelf import Shelf
+from policies.run_length import slots_for
 from policies.view import View
 
 
@@ -25,6 +26,7 @@ class Turn:
         self.admitted: set[str] = set()
         self.started: set[str] = set()
         self.started_vms = 0
+        self._run_slots: dict[str, int] = {}
 
     @cached_property
     def shelf(self) -> Shelf:
@@ -36,7 +38,10 @@ class Turn:
 
     def run_slots(self, job: Job) -> int:
         """Count the slots for which a waiting job is expected to run."""
-        return slots_for(job, self._run_times.work_left_s(job, effort_of(job).done_s), self._slot_s)
+        if job.id not in self._run_slots:
+            work_s = self._run_times.work_left_s(job, effort_of(job).done_s)
+            self._run_slots[job.id] = slots_for(job, work_s, self._slot_s)
+        return self._run_slots[job.id]
 
     def slots_left(self, job: Job) -> int:
         """Count the slots for which a job is expected to keep the VMs that it holds."""
