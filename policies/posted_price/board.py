@@ -64,13 +64,16 @@ class PriceBoard:
 
     def rates(self, instance_type: str, first: int, end: int) -> Rates:
         """Describe the slots from `first` to `end`, both counted from now."""
+        surcharge, electricity = self.prices(instance_type, first, end)
+        room = self.market.vms_within(self._capacity - self._load.ahead(end)[first:], instance_type)
+        return Rates(room * self._types[instance_type].hosted, surcharge, electricity)
+
+    def prices(self, instance_type: str, first: int, end: int) -> tuple[Floats, Floats]:
+        """Give only the surcharge and the electricity of `rates`."""
         self._price_ahead(end)
-        footprint, free = self._types[instance_type], self._capacity - self._load.ahead(end)[first:]
-        return Rates(
-            self.market.vms_within(free, instance_type) * footprint.hosted,
-            (self._surcharge[first:end] * footprint.weights).sum(axis=2),
-            self._power[first:end] * footprint.mwh_per_slot,
-        )
+        footprint = self._types[instance_type]
+        surcharge = (self._surcharge[first:end] * footprint.weights).sum(axis=2)
+        return surcharge, self._power[first:end] * footprint.mwh_per_slot
 
     def take(self, instance_type: str, stretches: Sequence[Stretch]) -> None:
         """Book stretches at own sites, which raises the prices in their slots."""

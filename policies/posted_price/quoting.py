@@ -59,8 +59,7 @@ class Quoter:
     def prices_per_hour(self, instance_type: str) -> dict[str, float]:
         """Give the price of one more VM in the slot that begins, at each site that can run it."""
         board, list_price = self._board, self._list_per_slot(instance_type)
-        rates = board.rates(instance_type, 0, 1)
-        surcharges, electricity = rates.surcharge[0].tolist(), rates.electricity[0].tolist()
+        surcharges, electricity = (each[0].tolist() for each in board.prices(instance_type, 0, 1))
         prices = {}
         for site in board.market.hosts[instance_type]:
             column = board.columns[site]

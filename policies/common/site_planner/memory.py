@@ -38,10 +38,15 @@ class Memory(Struct):
         return prices
 
 
+def comparable(table: Floats) -> Floats:
+    """Give equal tables the same bytes."""
+    # Sums in another order differ in their last bits, and adding 0 turns -0 into 0.
+    return np.asarray(np.where(np.isnan(table), np.inf, table).round(5) + 0.0)
+
+
 def fingerprint(facts: object, *tables: Floats) -> str:
-    """Hash tables and plain values. The `repr` of a class would change with its fields."""
+    """Hash plain values and `comparable` tables. A class's `repr` would change with its fields."""
     digest = blake2b(repr(facts).encode(), digest_size=12)
     for table in tables:
-        # Sums in another order differ in their last bits, and adding 0 turns -0 into 0.
-        digest.update((np.where(np.isnan(table), np.inf, table).round(5) + 0.0).tobytes())
+        digest.update(table.tobytes())
     return digest.hexdigest()

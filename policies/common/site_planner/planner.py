@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 
 from policies.actions import Action, Gauge, Place, Reject
-from policies.common.site_planner.memory import Memory, fingerprint
+from policies.common.site_planner.memory import Memory, comparable, fingerprint
 from policies.common.site_planner.replan import Replan
 from policies.common.site_planner.settings import PlanSettings
 from policies.common.sites import Sites
@@ -47,7 +47,7 @@ class SitePlanner:
         replan = Replan(view, self._sites, self._settings, self._memory, self._solve)
         self._memory = replan.run()
         actions = list(replan.actions())
-        room = replan.board.room[:, : self._memory.slots]
+        room = comparable(replan.board.room[:, : self._memory.slots])
         settled = sum(isinstance(a, Place | Reject) and a.job_id in view.waiting for a in actions)
         waiting = len(view.waiting) - settled
         power = self._power(view, self._memory.slots)
@@ -81,14 +81,14 @@ class SitePlanner:
         if view.arrivals or not 0 < age < min(memory.slots, self._horizon / 2):
             return False
         slots = memory.slots - age
-        room, power = self._sites.room(view, slots), self._power(view, slots)
+        room, power = comparable(self._sites.room(view, slots)), self._power(view, slots)
         if self._fingerprint(view.slot, waiting, room, power) != memory.expected:
             return False
         memory.expected = self._fingerprint(view.slot + 1, waiting, room[:, 1:], power[:, 1:])
         return True
 
     def _power(self, view: View, slots: int) -> Floats:
-        return np.array([view.power_prices(name, slots) for name in self._sites.names])
+        return comparable(np.array([view.power_prices(name, slots) for name in self._sites.names]))
 
     def _fingerprint(self, slot: int, waiting: int, room: Floats, power: Floats) -> str:
         """Hash the inputs of a plan made in `slot`. While they stay the same, so does the plan."""
