@@ -103,7 +103,7 @@ class Result(NamedTuple):
 
 
 def result(config: Config, events: list[Stamped], policy: str) -> Result:
-    for outcome in run(config.with_policy(policy), events, keep_decisions=False):
+    for outcome in run(config.with_policy(policy), events, in_full=False):
         if outcome.failure is not None:
             raise outcome.failure
     jobs, waits = outcome.ledger["jobs"], outcome.ledger["waits"]

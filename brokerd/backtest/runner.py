@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from brokerd.config import Config
 from brokerd.engine import Engine, Outcome, Step
-from streams.events import Control, Stamped
+from streams.events import Stamped
 from streams.records import LedgerRecord
 from streams.times import boundary_at_or_after
 
@@ -27,30 +27,22 @@ def steps(slot_s: int, events: Iterable[Stamped]) -> Iterator[tuple[Step, list[S
         time_s += slot_s
 
 
-def run(
-    config: Config, events: Iterable[Stamped], *, keep_decisions: bool = True
-) -> Iterator[Outcome]:
-    """Yield every step's outcome until the events are used up and every job has ended."""
-    engine = Engine(config.simulated(), keep_decisions=keep_decisions)
+def run(config: Config, events: Iterable[Stamped], *, in_full: bool = True) -> Iterator[Outcome]:
+    """Yield the steps' outcomes until the events are used up and every job has ended.
+
+    Without `in_full` it is quicker: there are no decision records, and a step that adds nothing
+    to a `Result` is left out.
+    """
+    engine = Engine(config.simulated(), keep_decisions=in_full)
+    # Any slot of a site may be one at the fallback power price.
+    every_step = in_full or bool(config.sites)
     for step, batch in steps(config.slot_s, events):
-        yield engine.step(step, batch)
-        if step.input_ended and engine.idle:
+        taken = engine.advance(step, batch)
+        is_last = step.input_ended and engine.idle
+        if every_step or is_last or taken.refusals or taken.failure:
+            yield engine.outcome_of(taken)
+        if is_last:
             return
-
-
-class WithoutControls:
-    """Leaves out `control` events, so that a run stays with its policy, and counts them."""
-
-    def __init__(self, events: Iterable[Stamped]) -> None:
-        self._events = events
-        self.left_out = 0
-
-    def __iter__(self) -> Iterator[Stamped]:
-        for stamped in self._events:
-            if type(stamped.event) is Control:
-                self.left_out += 1
-            else:
-                yield stamped
 
 
 @dataclass(frozen=True)
@@ -69,7 +61,7 @@ class Result:
     policy: str
     ledger: LedgerRecord = field(init=False)
     fallbacks: int = 0
-    first_failure: Exception | None = None
+    first_failure: str | None = None
     refused_events: int = 0
     first_refusal: str | None = None
     fallback_power_slots: Counter[str] = field(default_factory=Counter)
@@ -78,7 +70,7 @@ class Result:
         self.ledger = outcome.ledger
         if outcome.failure is not None:
             self.fallbacks += 1
-            self.first_failure = self.first_failure or outcome.failure
+            self.first_failure = self.first_failure or repr(outcome.failure)
         if outcome.refusals:
             self.refused_events += len(outcome.refusals)
             self.first_refusal = self.first_refusal or outcome.refusals[0].cause
@@ -90,7 +82,7 @@ class Result:
         if self.fallbacks:
             yield (
                 f"the policy failed in {self.fallbacks:,} slots, which the baseline decided; "
-                f"the first failure: {self.first_failure!r}"
+                f"the first failure: {self.first_failure}"
             )
         if self.refused_events:
             yield f"{self.refused_events:,} events were not used; the first: {self.first_refusal}"

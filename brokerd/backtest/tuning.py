@@ -1,16 +1,15 @@
 """Search a policy's parameters on a trace's earlier jobs, and score the winner on the later."""
 
 import math
-import multiprocessing
-import signal
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from random import Random
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
+from brokerd.backtest.cores import Progress, share_out
 from brokerd.backtest.runner import run
 from brokerd.config import Config
 from brokerd.config.advice import configured_policy
@@ -18,6 +17,7 @@ from brokerd.config.plugins import parameters_in_force, with_changes
 from streams.errors import InputError
 from streams.events import Control, JobEnd, JobRequest, Stamped, encode
 from streams.traces import Trace
+from streams.traces.progress import with_progress
 
 Table = dict[str, Any]
 
@@ -73,28 +73,25 @@ def tune(
     events: Iterable[Stamped],
     training_jobs: int,
     tables: Sequence[Table],
-    on_progress: Callable[[float], None],
+    on_progress: Progress,
 ) -> Tuning:
     """Try the tables on every core. The first is the current one, and wins a tie."""
     configs = [config.with_policy(config.policy, table) for table in tables]
-    spawn = multiprocessing.get_context("spawn")
-    # Ctrl-C is the parent's to handle.
-    ignore_interrupts = signal.SIGINT, signal.SIG_IGN
     with TemporaryDirectory() as folder:
         training, held_out = Path(folder, "training"), Path(folder, "held-out")
         split_s = _split(events, training_jobs, training, held_out)
-        pool = ProcessPoolExecutor(None, spawn, signal.signal, ignore_interrupts)
-        try:
-            profits: list[float] = []
-            for profit in pool.map(_profit, configs, [training] * len(configs)):
-                profits.append(profit)
-                on_progress(len(profits) / (len(configs) + 2))
-            finalists = [0, profits.index(max(profits))]
-            scores = {i: pool.submit(_profit, configs[i], held_out) for i in set(finalists)}
-            current, winner = (Scored(tables[i], profits[i], scores[i].result()) for i in finalists)
-        finally:
-            pool.shutdown(cancel_futures=True)
-    return Tuning(split_s, len(tables), current, winner)
+        share = len(configs) / (len(configs) + 2)
+        profits = _profits(configs, training, lambda done: on_progress(share * done))
+        finalists = sorted({0, profits.index(max(profits))})
+        scores = _profits(
+            [configs[i] for i in finalists],
+            held_out,
+            lambda done: on_progress(share + (1 - share) * done),
+        )
+    scored = [
+        Scored(tables[i], profits[i], score) for i, score in zip(finalists, scores, strict=True)
+    ]
+    return Tuning(split_s, len(tables), current=scored[0], winner=scored[-1])
 
 
 def _split(events: Iterable[Stamped], training_jobs: int, training: Path, held_out: Path) -> float:
@@ -118,10 +115,14 @@ def _split(events: Iterable[Stamped], training_jobs: int, training: Path, held_o
     return split_s
 
 
-def _profit(config: Config, path: Path) -> float:
+def _profits(configs: Sequence[Config], path: Path, show: Progress) -> list[float]:
+    return share_out([partial(_profit, config, path) for config in configs], show, can_pickle=True)
+
+
+def _profit(config: Config, path: Path, show: Progress) -> float:
     """Give a run's profit. One in which the policy failed is the baseline's, and cannot win."""
     with Trace([path]) as trace:
-        for outcome in run(config, trace.events(), keep_decisions=False):
+        for outcome in run(config, with_progress(trace, show), in_full=False):
             if outcome.failure is not None:
                 return -math.inf
     return outcome.ledger["total"]["profit"]

@@ -1,6 +1,7 @@
 """Tables on standard output; notes and progress on standard error. Text is never markup."""
 
 import sys
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,6 +16,7 @@ from rich.text import Text
 from streams.errors import InputError, printable
 
 _UNBOUNDED_WIDTH = 10_000
+_REDRAW_S = 0.1
 
 
 def say(text: str = "") -> None:
@@ -52,11 +54,20 @@ def progress_bar(title: str) -> Iterator[Callable[[float], None]]:
         TimeRemainingColumn(),
         console=Console(stderr=True),
         transient=True,
+        # That would take a thread, and a backtest forks while the bar shows.
+        auto_refresh=False,
         redirect_stdout=False,
         disable=not sys.stderr.isatty(),
     ) as bar:
-        task = bar.add_task(title, total=1.0)
-        yield lambda fraction: bar.update(task, completed=fraction)
+        task, drawn_s = bar.add_task(title, total=1.0), 0.0
+
+        def show(fraction: float) -> None:
+            nonlocal drawn_s
+            if time.monotonic() - drawn_s > _REDRAW_S:
+                bar.update(task, completed=fraction, refresh=True)
+                drawn_s = time.monotonic()
+
+        yield show
 
 
 @contextmanager

@@ -2,7 +2,7 @@
 
 import math
 from argparse import Namespace
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import fields
 
@@ -11,7 +11,6 @@ from brokerd.cli.terminal import note, progress_bar
 from brokerd.config import Config
 from brokerd.engine.prices.spot import PRICE_LIFETIME_S
 from streams.errors import InputError, quoted
-from streams.events import Stamped
 from streams.times import DAY_S
 from streams.traces import Summary, Trace
 from streams.traces.gaps import MAX_GAP_S
@@ -19,7 +18,6 @@ from streams.traces.generic import check_columns
 from streams.traces.options import ReadOptions, VmSize
 from streams.traces.overlay import Layout, Overlay
 
-_EVENTS_PER_UPDATE = 2048
 # Enough for a policy to learn a week's pattern before the jobs, and for paused jobs after them.
 _PRICE_MARGIN_S = 14 * DAY_S
 # Fewer idle slots than this take less time to step through than to cut away.
@@ -80,13 +78,6 @@ def read_trace(arguments: Namespace, config: Config | None, *, for_a_run: bool =
         note(f"Leaving out prices more than {_PRICE_MARGIN_S // DAY_S} days from the jobs.")
     _describe(overlay, arguments.align)
     return overlay
-
-
-def with_progress(trace: Trace, show: Callable[[float], None]) -> Iterator[Stamped]:
-    for count, stamped in enumerate(trace.events()):
-        if not count % _EVENTS_PER_UPDATE:
-            show(count / trace.summary.event_count)
-        yield stamped
 
 
 def _read_options(arguments: Namespace, config: Config | None, *, allow_gaps: bool) -> ReadOptions:

@@ -9,16 +9,15 @@ from brokerd.config import Config
 from brokerd.engine.books import Books
 from brokerd.engine.choosing.choice import TypeChoice
 from brokerd.engine.compatibility import check_config
-from brokerd.engine.deciding.driver import Driver, Supervisor, fallback_cause, unsupervised
+from brokerd.engine.deciding.driver import Driver, Supervisor, unsupervised
 from brokerd.engine.deciding.rules import Agenda
 from brokerd.engine.execution import execute
 from brokerd.engine.intake import Intake
-from brokerd.engine.report import ledger_record
+from brokerd.engine.report import Taken, ledger_record
 from brokerd.engine.step import Outcome, Step
 from brokerd.engine.stored import Stored
 from brokerd.engine.upgrade import upgraded
 from streams.events import JobEnd, PowerPrice, SpotEvent, Stamped, VmEvent
-from streams.records import EventCounts
 
 _FLEET_NEWS = frozenset(get_args(SpotEvent | VmEvent))
 
@@ -70,6 +69,12 @@ class Engine:
         self, step: Step, events: Sequence[Stamped], supervisor: Supervisor = unsupervised
     ) -> Outcome:
         """Take the next step. Boundaries must come in order, with none left out."""
+        return self.outcome_of(self.advance(step, events, supervisor))
+
+    def advance(
+        self, step: Step, events: Sequence[Stamped], supervisor: Supervisor = unsupervised
+    ) -> Taken:
+        """Take the next step without making its ledger record."""
         books = self._books
         books.forget_changes()
         books.journal.decisions = []
@@ -88,10 +93,15 @@ class Engine:
             self._open_slot(step)
         self._driver.end_step()
         books.guard.end_step()
-        counts = EventCounts(taken=len(events), late=late, refused=len(refusals))
-        gauges, fallback = agenda.gauges.values(), fallback_cause(failure)
-        record = ledger_record(books, step, sums_before, counts, gauges, fallback)
-        return Outcome(books.journal.decisions, record, refusals, failure)
+        return Taken(
+            step, sums_before, len(events), late, agenda.gauges.values(), refusals, failure
+        )
+
+    def outcome_of(self, last: Taken) -> Outcome:
+        """Report on the step that was taken last."""
+        books = self._books
+        record = ledger_record(books, last)
+        return Outcome(books.journal.decisions, record, last.refusals, last.failure)
 
     def _take_in_between(self, step: Step, ready: list[Stamped]) -> None:
         books = self._books

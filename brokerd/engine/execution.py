@@ -1,6 +1,7 @@
 """Carry out a policy's checked actions in the slot that begins, as far as the limits allow."""
 
 from collections.abc import Iterable
+from typing import TypeVar
 
 from brokerd.engine.books import Books
 from brokerd.engine.deciding import rules
@@ -11,6 +12,8 @@ from brokerd.engine.journal import PRICE_DECIMALS, Journal
 from policies import Drop, Job, Place, Post, Quote, Reject
 from policies.fallback import book_on_sites, start_plainly
 from streams.records import PostedPrice
+
+T = TypeVar("T")
 
 
 def execute(books: Books, agenda: Agenda) -> None:
@@ -84,41 +87,41 @@ def _accept(books: Books, agenda: Agenda) -> dict[str, Place]:
     jobs = books.jobs
     agenda.places, too_late = books.fleet.bookings(agenda.places, agenda.admits)
     misfits = _misfits(books, agenda, too_late)
-    admits = [admit for job_id, admit in agenda.admits.items() if job_id not in misfits]
-    places = {job_id: place for job_id, place in agenda.places.items() if job_id not in misfits}
-    jobs.admit(admits)
-    jobs.place(places)
+    admits, places = _without(agenda.admits, misfits), _without(agenda.places, misfits)
+    jobs.accept(admits, places)
     turned_down = [job for job in jobs.in_order(misfits) if not job.admitted]
     # An own site can carry a promise that rented VMs cannot.
     for place in _on_sites(books, [job for job in turned_down if job.id not in agenda.places]):
-        admits.append(agenda.admits[place.job_id])
-        places[place.job_id] = place
-        jobs.admit(admits[-1:])
-        jobs.place({place.job_id: place})
+        job_id = place.job_id
+        admits[job_id], places[job_id] = agenda.admits[job_id], place
+        jobs.accept({job_id: admits[job_id]}, {job_id: place})
     for job in turned_down:
         if job.id in agenda.places:
             # So it arrives again, for a policy that looks only at arrivals.
             books.lifecycle.send_back(job, _obstacle(books, job), books.slot)
-    books.lifecycle.notices.admit(admits)
+    books.lifecycle.notices.admit(admits.values())
     return places
 
 
 def _misfits(books: Books, agenda: Agenda, barred: set[str]) -> set[str]:
     jobs, places = books.jobs, agenda.places
     while True:
-        allowed = {job_id: place for job_id, place in places.items() if job_id not in barred}
+        allowed = _without(places, barred)
         misfits = barred | books.guard.misfits(allowed, _without(agenda.admits, barred))
         if not any(jobs.open[job_id].booked for job_id in misfits):
             return misfits
         # A booking that cannot move may stay in the site room that another was to get.
-        standing = {job_id: place for job_id, place in places.items() if job_id not in misfits}
+        standing = _without(places, misfits)
         if rules.site_overload(jobs, books.market, standing, refused_ids=()) is None:
             return misfits
         barred = misfits | {i for i, p in standing.items() if any(s.site for s in p.stretches)}
 
 
-def _without(job_ids: Iterable[str], barred: set[str]) -> list[str]:
-    return [job_id for job_id in job_ids if job_id not in barred]
+def _without(by_job: dict[str, T], barred: set[str]) -> dict[str, T]:
+    kept = by_job.copy()
+    for job_id in barred:
+        kept.pop(job_id, None)
+    return kept
 
 
 def _on_sites(books: Books, jobs: list[Job]) -> list[Place]:

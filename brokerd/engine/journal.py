@@ -25,8 +25,8 @@ class Journal:
         self._time = ""
 
     def move_to(self, slot: int, time_s: float) -> None:
-        self._id_prefix = f"{self._market}:{slot}:"
-        self._time = time_text(time_s)
+        if self.keeps:
+            self._id_prefix, self._time = f"{self._market}:{slot}:", time_text(time_s)
 
     def write(self, kind: str, reason: str, **fields: object) -> None:
         if not self.keeps:

@@ -3,28 +3,36 @@
 from collections.abc import Iterable
 from operator import sub
 
+from msgspec import Struct
+
 from brokerd.engine.books import Books
+from brokerd.engine.deciding.driver import fallback_cause
 from brokerd.engine.jobs.book import JobBook
 from brokerd.engine.journal import time_text
 from brokerd.engine.money.ledger import NANOS, Sums, accounts
-from brokerd.engine.step import RULES_VERSION, Step
+from brokerd.engine.step import RULES_VERSION, Refusal, Step
 from policies import Gauge, Market
 from policies.jobs import effort_of
-from streams.records import SCHEMA, EventCounts, Fallback, LedgerRecord, QueueState
+from streams.records import SCHEMA, LedgerRecord, QueueState
 
 _GAUGE_DIGITS = 9
 
 
-def ledger_record(
-    books: Books,
-    step: Step,
-    sums_before: Sums,
-    events: EventCounts,
-    gauges: Iterable[Gauge],
-    fallback: Fallback | None,
-) -> LedgerRecord:
+class Taken(Struct, frozen=True):
+    """What the books do not show of a step."""
+
+    step: Step
+    sums_before: Sums
+    events: int
+    late_events: int
+    gauges: Iterable[Gauge]
+    refusals: list[Refusal]
+    failure: Exception | None
+
+
+def ledger_record(books: Books, taken: Taken) -> LedgerRecord:
     config, core, ledger = books.config, books.core, books.ledger
-    sums = ledger.sums()
+    step, sums = taken.step, ledger.sums()
     label = f"interim-{core.interims}" if step.interim else "slot"
     record: LedgerRecord = {
         "type": "interim" if step.interim else "slot",
@@ -35,7 +43,7 @@ def ledger_record(
         "policy": core.active.policy,
         "rules": RULES_VERSION,
         "currency": config.currency,
-        "slot": accounts(map(sub, sums, sums_before)),
+        "slot": accounts(map(sub, sums, taken.sums_before)),
         "total": accounts(sums),
         "jobs": ledger.jobs.copy(),
         "open_jobs": len(books.jobs.open),
@@ -58,10 +66,14 @@ def ledger_record(
                 "instance_type": each.instance_type,
                 "value": _significant(each.value),
             }
-            for each in gauges
+            for each in taken.gauges
         ],
-        "events": events,
-        "fallback": fallback,
+        "events": {
+            "taken": taken.events,
+            "late": taken.late_events,
+            "refused": len(taken.refusals),
+        },
+        "fallback": fallback_cause(taken.failure),
         "clock": "wall" if step.live else "events",
         "missed": step.missed,
         "input_ended": step.input_ended,

@@ -35,6 +35,8 @@ class Lyapunov(Policy[LyapunovParameters]):
         super().__init__(market, parameters)
         self._memories = {name: Memory() for name in renting.rentable_types(market)}
         self._bills: dict[str, long_terms.Bills] = {}
+        self._turn = _TURNS[parameters.variant]
+        self._spot_window_slots = parameters.spot_window_slots(market)
 
     def decide(self, view: View) -> list[Action]:
         queues = queues_by_type(view.queues)
@@ -44,9 +46,9 @@ class Lyapunov(Policy[LyapunovParameters]):
             if not kind.rentable:
                 actions += (Reject(j.id, "not_for_rent") for j in arrivals[name] if not j.admitted)
                 continue
-            turn = _TURNS[self.parameters.variant](
-                view, kind, self.parameters, self._memories[name]
-            )
+            memory, on_demand = self._memories[name], kind.on_demand_per_hour or 0.0
+            memory.spot.observe(view.fleet(name), on_demand, self._spot_window_slots)
+            turn = self._turn(view, kind, self.parameters, memory)
             delay = turn.decide(queues[name], arrivals[name], due[name])
             actions += turn.actions
             actions.append(Gauge("delay_queue", delay, name))
@@ -62,10 +64,10 @@ class Lyapunov(Policy[LyapunovParameters]):
             )
 
     def save(self) -> dict[str, Any]:
-        parts = {"instance_types": self._memories, "bills": self._bills}
-        return {
-            key: msgspec.to_builtins(part, str_keys=True) for key, part in parts.items() if part
-        }
+        state = {"instance_types": msgspec.to_builtins(self._memories, str_keys=True)}
+        if self._bills:
+            state["bills"] = msgspec.to_builtins(self._bills, str_keys=True)
+        return state
 
     def load(self, state: dict[str, Any]) -> None:
         self._bills = msgspec.convert(

@@ -2,10 +2,8 @@
 
 import heapq
 import math
-from collections import defaultdict
 from collections.abc import Iterator
-from functools import cached_property
-from operator import attrgetter, itemgetter
+from operator import attrgetter
 
 from policies import renting
 from policies.actions import Rent
@@ -41,10 +39,19 @@ _MAX_PRICE_WEIGHT = 4
 
 class PracticalTurn(Turn):
     def decide(self, queues: list[Queue], arrivals: list[Job], due: list[Job]) -> float:
-        self._learn_from_completed()
+        if self.view.completed:
+            self._learn_from_completed()
         self._capacity = self.fleet.busy + self.fleet.room
-        self._started_vms_by_slots: defaultdict[int, int] = defaultdict(int)
-        waiting_vms = sum(-(-queue.backlog // queue.job_class.slots) for queue in queues)
+        self._started_vms_by_slots: dict[int, int] = {}
+        delay = self._start_jobs(queues, arrivals, due) if queues else 0.0
+        self._buy()
+        memory, step = self.memory, min(1.0, self.view.market.slot_hours / _USUAL_BUSY_HOURS)
+        memory.usual_busy += step * (self.busy - memory.usual_busy)
+        return delay
+
+    def _start_jobs(self, queues: list[Queue], arrivals: list[Job], due: list[Job]) -> float:
+        """Give the sum of the delays that are left in the queues."""
+        waiting_vms = sum([-(-queue.backlog // queue.job_class.slots) for queue in queues])
         # While on-demand VMs alone can run every job at once, a promise cannot fail.
         scarce = self.busy + waiting_vms > self.kind.max_on_demand
         self.screen(arrivals, admit=not scarce)
@@ -56,9 +63,6 @@ class PracticalTurn(Turn):
         else:
             self._start_falling_bids(arrivals)
             self._start_by_weight(queues)
-        self._buy()
-        memory, step = self.memory, min(1.0, self.view.market.slot_hours / _USUAL_BUSY_HOURS)
-        memory.usual_busy += step * (self.busy - memory.usual_busy)
         return math.fsum(map(self._delay_left_in, queues))
 
     def _learn_from_completed(self) -> None:
@@ -75,7 +79,7 @@ class PracticalTurn(Turn):
         """Give Z: the share of its allowed wait that the first job still waiting has used."""
         for job in queue.jobs:
             if job.id not in self.gone:
-                return (self.slot - job.first_slot) / max(1, queue.job_class.wait_slots)
+                return (self.slot - job.first_slot) / (queue.job_class.wait_slots or 1)
         return 0.0
 
     def _start_if_room(self, job: Job, reason: str) -> bool:
@@ -90,7 +94,7 @@ class PracticalTurn(Turn):
         if width > room:
             return False
         if self.start(job, width, reason):
-            self._started_vms_by_slots[slots] += width
+            self._started_vms_by_slots[slots] = self._started_vms_by_slots.get(slots, 0) + width
         return True
 
     def _reservations_ending_within(self, slots: int) -> int:
@@ -115,27 +119,28 @@ class PracticalTurn(Turn):
     def _start_by_weight(self, queues: list[Queue]) -> None:
         """Serve the classes heaviest first, each while Q + Z reaches V × the price of a start."""
         # Q is the time that the usual fleet needs for the backlog, as a share of the wait.
-        memory = self.memory
-        self._usual_pace = max(1.0, memory.usual_busy)
+        memory, cost_weight = self.memory, self.parameters.cost_weight
+        pace = max(1.0, memory.usual_busy)
         if memory.worked_vm_s:
             # The backlog is as declared, and the fleet gets through it faster if jobs end early.
-            self._usual_pace *= memory.estimated_vm_s / memory.worked_vm_s
-        weighed = (
-            (self._delay_left_in(queue) + queue.backlog / self._usual_work(queue), queue)
-            for queue in queues
-        )
-        for _, queue in sorted(weighed, key=itemgetter(0), reverse=True):
-            self._serve(queue)
-
-    def _usual_work(self, queue: Queue) -> float:
-        return self._usual_pace * max(1, queue.job_class.wait_slots)
-
-    def _serve(self, queue: Queue) -> None:
-        slot, gone, cost_weight = self.slot, self.gone, self.parameters.cost_weight
+            pace *= memory.estimated_vm_s / memory.worked_vm_s
         price_weight = cost_weight / (1 + cost_weight / _MAX_PRICE_WEIGHT)
-        paid, spot_share, bargain = self.fleet.paid, self._spot.price_share, self._bargain_share
+        terms = pace, price_weight, self._spot_share(), self._bargain_share()
+
+        def weight(queue: Queue) -> float:
+            usual_work = pace * (queue.job_class.wait_slots or 1)
+            return self._delay_left_in(queue) + queue.backlog / usual_work
+
+        for queue in sorted(queues, key=weight, reverse=True) if len(queues) > 1 else queues:
+            self._serve(queue, *terms)
+
+    def _serve(
+        self, queue: Queue, pace: float, price_weight: float, spot_share: float, bargain: float
+    ) -> None:
+        slot, gone, paid = self.slot, self.gone, self.fleet.paid
         paid_or_spot = paid + self.fleet.spot_room
-        wait_slots, usual_work = max(1, queue.job_class.wait_slots), self._usual_work(queue)
+        wait_slots = queue.job_class.wait_slots or 1
+        usual_work = pace * wait_slots
         backlog, overtaken = queue.backlog, 0
         for job in queue.jobs:
             if job.id in gone:
@@ -163,13 +168,12 @@ class PracticalTurn(Turn):
             if overtaken > _MAX_OVERTAKEN or self.busy >= paid_or_spot:
                 return
 
-    @cached_property
-    def _spot(self) -> SpotOffer:
+    def _spot_share(self) -> float:
+        """Give the price of spot as a share of the on-demand price."""
         if self.spot_per_hour is None or not self.kind.max_spot:
-            return SpotOffer()
-        return SpotOffer(self.kind.max_spot, self.spot_per_hour / self.on_demand_per_hour)
+            return 1.0
+        return self.spot_per_hour / self.on_demand_per_hour
 
-    @cached_property
     def _bargain_share(self) -> float:
         """Give the share of the on-demand price below which a wait is unlikely to pay."""
         kind, usual_spot = self.kind, self.memory.spot.usual_price_per_hour
@@ -186,13 +190,17 @@ class PracticalTurn(Turn):
         reserving = self._reservations_to_add()
         if reserving:
             self.actions.append(Rent(name, "reserved", reserving, "break_even"))
-        self.actions += renting.rent_cheapest(name, self.busy - fleet.paid - reserving, fleet)
+        if (unpaid := self.busy - fleet.paid - reserving) > 0:
+            self.actions += renting.rent_cheapest(name, unpaid, fleet)
 
     def _reservations_to_add(self) -> int:
         offer, fleet, market = self.kind.reservation, self.fleet, self.view.market
         if offer is None or not self.on_demand_per_hour or has_long_term(self.kind, market):
             return 0
         demand, term_slots = self.memory.demand, offer.term_slots
+        spot = SpotOffer(
+            0 if self.spot_per_hour is None else self.kind.max_spot, self._spot_share()
+        )
         # A reservation that would begin idle can as well be bought later.
         count = max(0, min(self.busy - fleet.paid, fleet.reserved_room))
         if count:
@@ -201,9 +209,9 @@ class PracticalTurn(Turn):
             if market.fleet == "machines":
                 reach = _COMMITTED_ON_MACHINES_S // market.slot_s
             committed = list(self._committed(min(term_slots, reach)))
-            worth = demand.worth_reserving(self.slot, committed, self._spot, term_slots, fee)
+            worth = demand.worth_reserving(self.slot, committed, spot, term_slots, fee)
             count = max(0, min(count, worth - fleet.reserved))
-        demand.record(self.slot, self.busy, self._spot, term_slots)
+        demand.record(self.slot, self.busy, spot, term_slots)
         return count
 
     def _committed(self, slots: int) -> Iterator[int]:

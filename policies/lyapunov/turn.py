@@ -23,7 +23,6 @@ class Turn(ABC):
         self.memory = memory
         self.fleet = fleet = view.fleet(kind.name)
         self.on_demand_per_hour = on_demand = kind.on_demand_per_hour or 0.0
-        memory.spot.observe(fleet, on_demand, parameters.spot_window_slots(view.market))
         self.spot_per_hour = memory.spot.expected_price_per_hour(fleet, on_demand)
         self.busy = fleet.busy
         self.actions: list[Action] = []

@@ -1,10 +1,12 @@
 """Sort any number of events in little memory."""
 
+import os
 import pickle
 import tempfile
+from array import array
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from io import SEEK_END
+from itertools import pairwise
 from typing import IO
 
 from streams.errors import InputError
@@ -28,7 +30,8 @@ class Sorter:
     def __init__(self) -> None:
         self._held: list[Stamped] = []
         self._spill: IO[bytes] | None = None
-        self._extents: list[tuple[int, int]] = []
+        self._edges: list[Iterable[int]] = []
+        """Where each block of each spilled run begins, and where the run ends."""
 
     def add(self, events: Iterable[Stamped]) -> None:
         """Take in events in any order."""
@@ -41,7 +44,7 @@ class Sorter:
         """Start reading each sorted run from its beginning."""
         self._held.sort(key=_order)
         held = [iter(self._held)] if self._held else []
-        return held + [self._read(*extent) for extent in self._extents]
+        return held + [self._read(edges) for edges in self._edges]
 
     def close(self) -> None:
         """Give back the disk space."""
@@ -54,22 +57,21 @@ class Sorter:
         self._held.sort(key=_order)
         try:
             self._spill = self._spill or tempfile.TemporaryFile()  # noqa: SIM115
-            start = self._spill.seek(0, SEEK_END)
+            edges = array("q", [self._spill.tell()])
             for index in range(0, len(self._held), _BLOCK_EVENTS):
                 pickle.dump(self._held[index : index + _BLOCK_EVENTS], self._spill)
+                edges.append(self._spill.tell())
             self._spill.flush()
         except OSError as error:
             raise InputError(
                 f"the trace cannot be sorted in the temporary folder ({error.strerror}); "
                 "make room there, or set TMPDIR to another folder"
             ) from None
-        self._extents.append((start, self._spill.tell()))
+        self._edges.append(edges)
         self._held = []
 
-    def _read(self, position: int, end: int) -> Iterator[Stamped]:
+    def _read(self, edges: Iterable[int]) -> Iterator[Stamped]:
         assert self._spill
-        while position < end:
-            self._spill.seek(position)
-            block = pickle.load(self._spill)
-            position = self._spill.tell()
-            yield from block
+        for start, end in pairwise(edges):
+            # Forked processes share the file's position, so it is left alone.
+            yield from pickle.loads(os.pread(self._spill.fileno(), end - start, start))

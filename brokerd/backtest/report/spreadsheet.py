@@ -17,10 +17,11 @@ _FLEET = ("reserved", "on_demand", "spot", "busy", "spot_price_per_hour")
 class Spreadsheet:
     """Writes as it goes. Users' names stand only within headings, so none begins a formula."""
 
-    def __init__(self, config: Config, file: BinaryIO) -> None:
+    def __init__(self, config: Config, file: BinaryIO, *, continues: bool = False) -> None:
+        """One that `continues` another has no header."""
         self._market, self._file = config.as_market, file
         self._writer = csv.writer(codecs.getwriter("utf-8")(file), quoting=csv.QUOTE_NONNUMERIC)
-        self._has_header = False
+        self._has_header = continues
         self._has_machines = config.fleet == "machines"
 
     def add(self, ledger: LedgerRecord) -> None:

@@ -5,7 +5,7 @@ from argparse import Namespace
 from collections.abc import Iterator
 
 from brokerd.cli.terminal import note, print_table, progress_bar, say
-from brokerd.cli.traces import open_trace, with_progress
+from brokerd.cli.traces import open_trace
 from brokerd.config import Config, load_config
 from brokerd.config.advice import (
     break_even_s,
@@ -21,6 +21,7 @@ from streams.errors import InputError
 from streams.log.kafka.credentials import sasl_secret, tls_context
 from streams.log.settings import KafkaSettings
 from streams.times import format_duration, format_time
+from streams.traces.progress import with_progress
 
 
 def run(arguments: Namespace) -> None:

@@ -5,9 +5,10 @@ from collections import deque
 
 from brokerd.cli.connection import on_kafka
 from brokerd.cli.terminal import note, progress_bar
-from brokerd.cli.traces import open_trace, with_progress
+from brokerd.cli.traces import open_trace
 from brokerd.config import load_config
 from streams.replay import replay
+from streams.traces.progress import with_progress
 
 
 def run(arguments: Namespace) -> None:

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from brokerd.engine.jobs.occupancy import Occupancy
 from brokerd.engine.jobs.states import TRANSITIONS, WAITING
 from brokerd.engine.stored import Entries, Stored
-from policies import Admit, Job, JobClass, Place, Stretch
+from policies import Admit, Job, JobClass, JobState, Place, Stretch
 
 by_number = attrgetter("number")
 
@@ -126,24 +126,17 @@ class JobBook:
         self.remove(old)
         self._index(new)
 
-    def admit(self, admits: Iterable[Admit]) -> None:
-        for admit in admits:
-            job, charge = self.open[admit.job_id], admit.charge
-            job = replace(
-                job,
-                state=TRANSITIONS[job.state]["admit"],
-                admitted=True,
-                assured=True,
-                charge=None if charge is None else float(charge),
-            )
-            self.update(job)
-
     def set_assured(self, jobs: Iterable[Job], assured: bool) -> None:
         for job in jobs:
             self.update(replace(job, assured=assured))
 
-    def place(self, places: Mapping[str, Place]) -> None:
+    def accept(self, admits: Mapping[str, Admit], places: Mapping[str, Place]) -> None:
+        """Admit jobs, and book their stretches. Most get both at once."""
         jobs, starts, occupy = self.open, self.starts, self.occupancy.add
+        for job_id, admit in admits.items():
+            if job_id not in places:
+                job = jobs[job_id]
+                self.update(_admitted(job, admit, TRANSITIONS[job.state]["admit"], job.booked))
         self.changed.update(places)
         for job_id, place in places.items():
             job, stretches = jobs[job_id], place.stretches
@@ -151,8 +144,12 @@ class JobBook:
                 self._dequeue(job)
             elif job.booked:
                 self._unbook(job)
-            state = TRANSITIONS[job.state]["place"]
-            jobs[job_id] = replace(job, state=state, booked=stretches, assured=True)
+            if job_id in admits:
+                state = TRANSITIONS[TRANSITIONS[job.state]["admit"]]["place"]
+                jobs[job_id] = _admitted(job, admits[job_id], state, stretches)
+            else:
+                state = TRANSITIONS[job.state]["place"]
+                jobs[job_id] = replace(job, state=state, booked=stretches, assured=True)
             starts[stretches[0].start].add(job_id)
             occupy(job.instance_type, stretches)
 
@@ -239,6 +236,11 @@ class JobBook:
     def _unbook(self, job: Job) -> None:
         self.starts.remove(job.booked[0].start, job.id)
         self.occupancy.add(job.instance_type, job.booked, -1)
+
+
+def _admitted(job: Job, admit: Admit, state: JobState, booked: tuple[Stretch, ...]) -> Job:
+    charge = None if admit.charge is None else float(admit.charge)
+    return replace(job, state=state, admitted=True, assured=True, charge=charge, booked=booked)
 
 
 def _class_of(job: Job) -> tuple[str, int, int]:
