@@ -1,0 +1,35 @@
+"""The same jobs on hourly slots, on one-minute slots, and on machines.
+
+The market is the scenario `short-jobs`. Each time is that of a whole `brokerd backtest`, start-up
+included, and the best of three; the three kinds of run take turns.
+"""
+
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from benchmarks.speed import Row
+from benchmarks.speed.workload import BROKERD, run_measured
+
+POLICIES = ("lyapunov", "portfolio")
+ROUNDS = 3
+
+
+def measure(scenarios):
+    folder = scenarios / "short-jobs"
+    machines = (folder / "brokerd.toml").read_text()
+    lines = machines.splitlines(keepends=True)
+    pool = "".join(line for line in lines if not line.startswith(("fleet", "boot")))
+    texts = {"hourly": pool.replace('"1m"', '"1h"'), "pool": pool, "machines": machines}
+    with TemporaryDirectory() as configs:
+        for name, text in texts.items():
+            Path(configs, name).write_text(text)
+        for policy in POLICIES:
+            command = [*BROKERD, "backtest", *folder.glob("*.jsonl.gz"), "--policy", policy]
+            rounds = [
+                [run_measured([*command, "--config", Path(configs, name)]).wall_s for name in texts]
+                for _ in range(ROUNDS)
+            ]
+            hourly_s, pool_s, machines_s = map(min, zip(*rounds, strict=True))
+            yield Row(f"{policy}, hourly slots", f"{hourly_s:.2f} s")
+            yield Row("  one-minute slots", f"{pool_s:.2f} s, {pool_s / hourly_s:.1f} times that")
+            yield Row("  on machines", f"{machines_s:.2f} s, {machines_s / pool_s:.1f} times that")
