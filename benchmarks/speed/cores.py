@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks.speed import Row
+from benchmarks.speed import Row, verdict
 from benchmarks.speed.workload import BROKERD, run_measured
 
 LOOP = [sys.executable, "-c", "import json\nfor n in range(10**6): json.loads('{\"id\": 1}')"]
@@ -32,7 +32,9 @@ def measure(scenarios):
                 one_s = run_measured(command).wall_s
             with _on_cores(2):
                 two_s = run_measured(command).wall_s
-            yield Row(name, f"{one_s:.1f} s and {two_s:.1f} s, {one_s / two_s:.2f} times faster")
+            measured = f"{one_s:.1f} s and {two_s:.1f} s, {one_s / two_s:.2f} times faster"
+            aim = () if command is TWO_LOOPS else ("at least 1.6", verdict(one_s >= 1.6 * two_s))
+            yield Row(name, measured, *aim)
 
 
 @contextmanager

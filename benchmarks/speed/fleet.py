@@ -11,7 +11,7 @@ from statistics import median
 
 import msgspec
 
-from benchmarks.speed import Row
+from benchmarks.speed import Row, verdict
 from brokerd.config import parse_config
 from brokerd.engine import Engine, Step
 from streams.events import JobRequest, SpotPrice, stamp
@@ -37,7 +37,8 @@ def measure():
     for name, market in MARKETS.items():
         both = zip(*(_step_times_ms(vms, *market) for vms in SIZES), strict=True)
         small_ms, large_ms = map(median, zip(*both, strict=True))
-        yield Row(name, f"{small_ms:.2f} ms and {large_ms:.2f} ms, {large_ms / small_ms:.1f} times")
+        measured = f"{small_ms:.2f} ms and {large_ms:.2f} ms, {large_ms / small_ms:.1f} times"
+        yield Row(name, measured, "at most 2", verdict(large_ms <= 2 * small_ms))
 
 
 def _step_times_ms(vms, policy, billing, limits):

@@ -7,7 +7,7 @@ included, and the best of three; the three kinds of run take turns.
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks.speed import Row
+from benchmarks.speed import Row, verdict
 from benchmarks.speed.workload import BROKERD, run_measured
 
 POLICIES = ("lyapunov", "portfolio")
@@ -31,5 +31,11 @@ def measure(scenarios):
             ]
             hourly_s, pool_s, machines_s = map(min, zip(*rounds, strict=True))
             yield Row(f"{policy}, hourly slots", f"{hourly_s:.2f} s")
-            yield Row("  one-minute slots", f"{pool_s:.2f} s, {pool_s / hourly_s:.1f} times that")
-            yield Row("  on machines", f"{machines_s:.2f} s, {machines_s / pool_s:.1f} times that")
+            yield _row("  one-minute slots", pool_s, hourly_s, most=4)
+            yield _row("  on machines", machines_s, pool_s, most=2)
+
+
+def _row(figure, time_s, above_s, most):
+    ratio = time_s / above_s
+    measured = f"{time_s:.2f} s, {ratio:.1f} times that"
+    return Row(figure, measured, f"at most {most}", verdict(ratio <= most))

@@ -88,6 +88,8 @@ class StateStore:
         self._snapshot_day = 0
         self._since = 0
         self._parts = 0
+        self._written: dict[str, Raw] = {}
+        """The latest value of each entry that is the only one of its kind."""
         # Both are zero after a recovery, which makes the next step write a snapshot.
         self._room_bytes = self._room_steps = 0
 
@@ -136,11 +138,12 @@ class StateStore:
         """
         day = _market_day(progress)
         if self._room_bytes > 0 and self._room_steps > 0 and day == self._snapshot_day:
-            line = msgspec.json.encode(changes()) + b"\n"
+            line = msgspec.json.encode(self._without_repeats(changes())) + b"\n"
             self._room_bytes -= len(line)
             self._room_steps -= 1
         else:
-            line = msgspec.json.encode(snapshot()) + b"\n"
+            self._written = {}
+            line = msgspec.json.encode(self._without_repeats(snapshot())) + b"\n"
             self._since, self._parts = self.next_offset + len(preceding), 0
             self._snapshot_day = day
             self._room_bytes, self._room_steps = 2 * len(line) + _SLACK_BYTES, _MAX_CHANGE_STEPS
@@ -160,6 +163,16 @@ class StateStore:
             f"the state in topic {self.partition.topic!r} is damaged: {cause}. The topic needs "
             "cleanup.policy=compact and no other writer. Restore it, or start under a new `market`"
         )
+
+    def _without_repeats(self, entries: Mapping[str, object]) -> dict[str, object]:
+        """The engine gives its small entries after every step, though a quiet one changes few."""
+        kept = dict(entries)
+        for key in [key for key in kept if "/" not in key]:
+            value = kept[key] = Raw(msgspec.json.encode(kept[key]))
+            if self._written.get(key) == value:
+                del kept[key]
+            self._written[key] = value
+        return kept
 
     def _continue_at(self, end: int) -> None:
         self.next_offset, self.expected_offsets = end, {self.partition: end}

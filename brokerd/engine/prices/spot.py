@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_right
 from collections.abc import Collection
-from functools import cached_property
+from functools import cache, cached_property
 
 from msgspec import Struct
 
@@ -81,10 +81,16 @@ class SpotBoard(Struct, dict=True):
             self.means = []
             return
         price = min(cheapest[0], on_demand)
-        pairs = zip(self.means or [price] * len(_WINDOWS_S), _WINDOWS_S, strict=True)
-        self.means = [mean + (price - mean) * min(1, slot_s / window_s) for mean, window_s in pairs]
+        pairs = zip(self.means or [price] * len(_WINDOWS_S), _steps(slot_s), strict=True)
+        self.means = [mean + (price - mean) * step for mean, step in pairs]
 
     def expected_change(self, run_s: float) -> float:
         """Give a run's mean price less the present one, if the time ahead is like the past."""
         windows, cheapest = bisect_right(_WINDOWS_S, run_s), self.cheapest
         return self.means[windows - 1] - cheapest[0] if windows and self.means and cheapest else 0
+
+
+@cache
+def _steps(slot_s: int) -> list[float]:
+    """Give the weight of one slot in each window."""
+    return [min(1, slot_s / window_s) for window_s in _WINDOWS_S]

@@ -1,8 +1,8 @@
 """Bill one instance type's machines by the second, with one meter for each zone."""
 
 import math
-from collections import defaultdict
-from collections.abc import Callable
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
 
 from msgspec import Struct, field
 
@@ -63,6 +63,8 @@ class Bill:
         self._on_demand_price = kind.on_demand_per_hour or 0.0
         self.vms: defaultdict[str | None, dict[str, Vm]] = defaultdict(dict)
         """Those that are being billed, by zone."""
+        self._cohorts: Counter[tuple[float, bool]] = Counter()
+        """How many of those were bought at each time, as spot or not."""
         if account.on_demand:
             account.on_demand.price_per_hour = self._on_demand_price
 
@@ -77,8 +79,13 @@ class Bill:
                 self._account.on_demand = meter
             else:
                 self._account.spot[vm.zone] = meter
-        self.vms[vm.zone][vm.id] = vm
+        self.hold(vm)
         vm.first_price = price_per_hour
+
+    def hold(self, vm: Vm) -> None:
+        """Count a VM among those that are being billed."""
+        self.vms[vm.zone][vm.id] = vm
+        self._cohorts[vm.bought_s, vm.zone is not None] += 1
 
     def close(self, vm: Vm, at_s: float) -> None:
         """Bill a VM up to its end, and for what the billing rule adds to its life."""
@@ -128,9 +135,14 @@ class Bill:
                 meter = self._read(zone, now_s)
                 meter.spans = [span for span in meter.spans if span.start_s >= refundable_from_s]
 
-    def paid_until_s(self, vm: Vm, now_s: float) -> float:
-        """Give the time until which a VM costs the same as if it were released now."""
-        return vm.bought_s + self._kind.billed_s(math.ceil(now_s - vm.bought_s))
+    def paid_s(self, bought_s: float, now_s: float) -> float:
+        """Give the time for which a VM can be kept at no more cost than its release now."""
+        return bought_s + self._kind.billed_s(math.ceil(now_s - bought_s)) - now_s
+
+    def paid_times(self, now_s: float) -> Iterator[tuple[float, bool, int]]:
+        """Yield that time for each group of VMs, whether they are spot, and their count."""
+        for (bought_s, is_spot), count in self._cohorts.items():
+            yield self.paid_s(bought_s, now_s), is_spot, count
 
     def _read(self, zone: str | None, until_s: float) -> Meter:
         meter, count = self._meter(zone), len(self.vms[zone])
@@ -156,6 +168,9 @@ class Bill:
 
     def _remove(self, vm: Vm) -> None:
         del self.vms[vm.zone][vm.id]
+        self._cohorts[cohort := (vm.bought_s, vm.zone is not None)] -= 1
+        if not self._cohorts[cohort]:
+            del self._cohorts[cohort]
         if vm.zone is not None and not self.vms[vm.zone]:
             del self.vms[vm.zone], self._account.spot[vm.zone]
 

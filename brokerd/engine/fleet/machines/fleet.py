@@ -110,7 +110,8 @@ class Machines:
 
     def begin_slot(self, *, missed: bool) -> None:
         for stock in () if missed else self._stocks.values():
-            self._time_out_launches(stock)
+            if stock.booting:
+                self._time_out_launches(stock)
         self._runs.set_back_troubled()
         self._runs.look_at_overdue(may_stop=not missed)
 

@@ -2,6 +2,8 @@
 
 from collections import defaultdict, deque
 
+from msgspec.structs import replace
+
 from brokerd.engine.fleet.interface import Headroom, Rents
 from brokerd.engine.fleet.machines.roster import Roster
 from brokerd.engine.fleet.machines.stock import Stock
@@ -121,9 +123,12 @@ class Outfitter:
             return self._spare[zone].popleft()
         price = self._stock.kind.on_demand_per_hour or 0.0
         if zone is not None:
-            price, _, room = opening = self._openings[zone]
-            self._openings[zone] = opening._replace(room=room - 1)
-            if room == 1:
+            opening = self._openings[zone]
+            price, self._openings[zone] = (
+                opening.price_per_hour,
+                replace(opening, room=opening.room - 1),
+            )
+            if opening.room == 1:
                 del self._openings[zone]
         return self._roster.launch(self._stock, zone, price, reason)
 

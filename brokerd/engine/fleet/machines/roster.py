@@ -2,17 +2,15 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
-from operator import attrgetter
 
 from brokerd.engine.fleet.interface import Surroundings
 from brokerd.engine.fleet.machines.stock import Kept, Stock
 from brokerd.engine.fleet.machines.vm import TRANSITIONS, Trigger, Vm, vm_id
 from brokerd.engine.fleet.provider import SimulatedProvider
+from brokerd.engine.jobs.book import by_number
 from brokerd.engine.journal import in_parts, time_text
 from brokerd.engine.stored import Entries, Stored
 from policies import Source
-
-by_number = attrgetter("number")
 
 
 class Roster:
@@ -184,7 +182,7 @@ class Roster:
             self._unknown_types.add(vm.instance_type)
             return
         if vm.ended_s is None:
-            stock.bill.vms[vm.zone][vm.id] = vm
+            stock.bill.hold(vm)
         else:
             self._ended.append(vm)
             stock.just_lost[vm.zone] += vm.state == "lost"

@@ -4,7 +4,6 @@ import math
 from collections import Counter
 from collections.abc import Collection, Iterable
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from msgspec import Struct, field
@@ -35,7 +34,7 @@ class Kept(Struct):
     """The VMs that jobs took in each recent slot in which they took any."""
 
 
-class Opening(NamedTuple):
+class Opening(Struct, frozen=True):
     """Room for more spot VMs in one zone."""
 
     price_per_hour: float
@@ -77,8 +76,7 @@ class Stock:
 
     def is_paid(self, vm: Vm) -> bool:
         """Tell whether a VM costs nothing more in the slot that begins."""
-        now_s = self.now_s
-        return self._rounds_up and self.bill.paid_until_s(vm, now_s) >= now_s + self._slot_s
+        return self._rounds_up and self.bill.paid_s(vm.bought_s, self.now_s) >= self._slot_s
 
     def on_demand_room(self) -> int:
         """Count the on-demand VMs that may be launched now."""
@@ -88,11 +86,7 @@ class Stock:
 
     def openings(self) -> list[Opening]:
         """List the zones in which spot VMs may be launched now, the cheapest first."""
-        openings = (
-            Opening(tick.price_per_hour, zone, self._room_in(zone))
-            for zone, tick in self._board.ticks.items()
-        )
-        return sorted(opening for opening in openings if opening.room)
+        return [opening for opening in self._all_zones() if opening.room]
 
     def free_of_charge(self, idle_on_demand: Collection[Vm]) -> int:
         """Count the on-demand VMs, idle or new, that reservations or paid time cover."""
@@ -101,7 +95,7 @@ class Stock:
 
     def spot_room(self, openings: Iterable[Opening]) -> int:
         """Count the spot VMs that may be launched now."""
-        room = min(self.kind.max_spot - self.spot_count(), sum(each.room for each in openings))
+        room = min(self.kind.max_spot - self.spot_count(), sum([each.room for each in openings]))
         return max(0, room)
 
     def rest(self, zone: str | None, until_s: float, *, everywhere: bool) -> None:
@@ -121,22 +115,29 @@ class Stock:
     def offer(self) -> Fleet:
         """Count a VM that idles beyond its paid time as room, as the pool does."""
         kind, reserved, openings = self.kind, self.reserved(), self.openings()
-        unpaid = [vm for vm in self.usable() if not self.is_paid(vm)]
-        idle_spot = [(self.bill.price_of(vm), vm.zone) for vm in unpaid if vm.zone is not None]
-        idle_on_demand = len(unpaid) - len(idle_spot)
-        doomed = [vm for vm in self.free.values() if vm.is_doomed and vm.zone is not None]
-        on_demand = self.on_demand_count() - idle_on_demand
-        most_on_demand = self.on_demand_count() + self.on_demand_room()
-        paid_on_demand = min(max(on_demand, reserved), most_on_demand)
-        prices = [*idle_spot, *((each.price_per_hour, each.zone) for each in openings[:1])]
-        price, zone = min(prices, default=None) or self._board.cheapest or (None, None)
+        prices = [(openings[0].price_per_hour, openings[0].zone)] if openings else []
+        idle_on_demand = idle_spot = doomed_spot = 0
+        for vm in self.free.values():
+            if vm.is_doomed:
+                doomed_spot += vm.zone is not None
+            elif self.is_paid(vm):
+                continue
+            elif vm.zone is None:
+                idle_on_demand += 1
+            else:
+                idle_spot += 1
+                prices.append((self.bill.price_of(vm), vm.zone))
+        on_demand = self.on_demand_count()
+        most_on_demand = on_demand + self.on_demand_room()
+        paid_on_demand = min(max(on_demand - idle_on_demand, reserved), most_on_demand)
+        price, zone = min(prices) if prices else self._board.cheapest or (None, None)
         return Fleet(
-            paid=paid_on_demand + self.spot_count() - len(idle_spot) - len(doomed),
+            paid=paid_on_demand + self.spot_count() - idle_spot - doomed_spot,
             busy=self._jobs.occupancy.rented_now(kind.name),
             reserved=reserved,
             reserved_room=max(0, kind.max_reserved - reserved),
             on_demand_room=most_on_demand - paid_on_demand,
-            spot_room=len(idle_spot) + self.spot_room(openings),
+            spot_room=idle_spot + self.spot_room(openings),
             spot_zone=zone,
             spot_price_per_hour=price,
             interrupted_zones=frozenset(self._board.interrupted_zones),
@@ -144,20 +145,21 @@ class Stock:
 
     def yard(self) -> Yard:
         usable, board, zones = self.usable(), self._board, []
-        idle = Counter(vm.zone for vm in usable)
-        for price, name in sorted((tick.price_per_hour, z) for z, tick in board.ticks.items()):
+        idle, refusing = [vm.zone for vm in usable], self._refusing_zones()
+        for opening in self._all_zones():
+            name = opening.zone
             held = self.bill.vms.get(name, {})
             has_feed = self._heeds_feed and name in board.capacities
             zones.append(
                 Zone(
                     name,
-                    price,
-                    room=self._room_in(name),
-                    idle=idle[name],
+                    opening.price_per_hour,
+                    room=opening.room,
+                    idle=idle.count(name),
                     held=len(held),
-                    lost=self.just_lost[name],
+                    lost=self.just_lost.get(name, 0),
                     is_proven=has_feed or any(vm.state == "ready" for vm in held.values()),
-                    has_refused=self._has_refused(name),
+                    has_refused=name in refusing,
                 )
             )
         room = min(self.kind.max_spot - self.spot_count(), sum(zone.room for zone in zones))
@@ -166,7 +168,7 @@ class Stock:
             tuple(zones),
             max(0, room),
             self.on_demand_room(),
-            idle[None],
+            idle.count(None),
             free_of_charge,
             self.on_demand_count(),
         )
@@ -174,8 +176,8 @@ class Stock:
     def paid_ahead(self, slots: int) -> Ints:
         paid = self._reservations.ahead(self.kind.name, self._jobs.slot, slots)
         on_demand = np.zeros(slots, dtype=np.int64)
-        for vm, paid_s in self._paid_time():
-            (on_demand if vm.zone is None else paid)[: int(paid_s // self._slot_s)] += 1
+        for paid_s, is_spot, count in self._paid_times():
+            (paid if is_spot else on_demand)[: int(paid_s // self._slot_s)] += count
         reserved = self._reservations.ahead(self.kind.name, self._jobs.slot, slots)
         paid += np.maximum(on_demand - reserved, 0)
         paid[:1] = self.offer().paid
@@ -183,7 +185,7 @@ class Stock:
 
     def owed_s(self) -> float:
         """Add up the VM-seconds that the billing rule would add if every VM were released now."""
-        return math.fsum(paid_s for _, paid_s in self._paid_time())
+        return math.fsum(paid_s * count for paid_s, _, count in self._paid_times())
 
     def state(self) -> FleetState:
         usage, cheapest = self.usage, self._board.cheapest
@@ -203,21 +205,26 @@ class Stock:
             "vms_lost": usage.vms_lost,
         }
 
-    def _has_refused(self, zone: str) -> bool:
-        return max(self.kept.rests.spot_s, self.kept.rests.zones.get(zone, 0)) > self.now_s
+    def _refusing_zones(self) -> Collection[str]:
+        rests, now_s = self.kept.rests, self.now_s
+        if rests.spot_s > now_s:
+            return self._board.ticks
+        return [zone for zone, until_s in rests.zones.items() if until_s > now_s]
 
-    def _room_in(self, zone: str) -> int:
-        price = self._board.ticks[zone].price_per_hour
-        if self._has_refused(zone) or not self.kind.may_buy_spot(price):
-            return 0
-        most = self._board.capacity_of(zone) if self._heeds_feed else UNLIMITED
-        return max(0, most - len(self.bill.vms.get(zone, ())))
+    def _all_zones(self) -> list[Opening]:
+        """List the zones that have a price, with room or without, the cheapest first."""
+        board, refusing, openings = self._board, self._refusing_zones(), []
+        has_feed = self._heeds_feed and board.capacities
+        for price, zone in board.by_price:
+            room = 0
+            if zone not in refusing and self.kind.may_buy_spot(price):
+                most = board.capacity_of(zone) if has_feed else UNLIMITED
+                room = max(0, most - len(self.bill.vms.get(zone, ())))
+            openings.append(Opening(price, zone, room))
+        return openings
 
-    def _paid_time(self) -> list[tuple[Vm, float]]:
-        now_s, zones = self.now_s, self.bill.vms.values() if self._rounds_up else ()
-        return [
-            (v, self.bill.paid_until_s(v, now_s) - now_s) for vms in zones for v in vms.values()
-        ]
+    def _paid_times(self) -> Iterable[tuple[float, bool, int]]:
+        return self.bill.paid_times(self.now_s) if self._rounds_up else ()
 
 
 def _hours(seconds: float) -> float:
