@@ -90,5 +90,14 @@ class Turn:
         stall = shelf.stalls.get(source.zone or "")
         spot = source.spot_vms * (stall.price if stall else shelf.on_demand)
         on_demand = max(0, width - source.spot_vms - shelf.free_of_charge) * shelf.on_demand
-        boot_slots = 0 if shelf.is_warm(width, source.spot_vms) else self.kind.boot_slots
-        return (spot + on_demand) * (boot_slots + self.run_slots(job))
+        if shelf.is_warm(width, source.spot_vms):
+            return (spot + on_demand) * self.run_slots(job)
+        return (spot + on_demand) * self._billed_slots(self.kind.boot_slots + self.run_slots(job))
+
+    def _billed_slots(self, slots: int) -> float:
+        """Round a run on new VMs up by the billing rule, unless it leaves most of that to others.
+
+        If short jobs each had to pay for a whole cycle, none would ever be the first to share one.
+        """
+        billed = self.kind.billed_s(slots * self._slot_s) / self._slot_s
+        return billed if billed <= 2 * slots else slots

@@ -92,6 +92,21 @@ def test_a_bid_below_every_cost_is_refused_and_one_that_only_spot_can_meet_is_no
     assert history.total["profit"] == approx(5 - 12 * 0.2)
 
 
+HOURLY = {"billing": {"minimum": "1h", "increment": "1h"}}
+
+
+@pytest.mark.parametrize(("bid", "profit"), [(23.0, 0), (25.0, 25 - 120 * 0.2)])
+def test_a_bid_must_cover_the_whole_hours_that_new_vms_are_billed_for(bid, profit):
+    history = portfolio([spot(0, 0.2), job(duration="70m", bid=bid, max_wait="10m")], HOURLY)
+    assert history.total["profit"] == approx(profit)
+
+
+def test_short_jobs_share_a_billed_hour_that_none_of_them_could_pay_for():
+    jobs = [job(str(n), 12 * n, "10m", bid=5.0, max_wait="10m") for n in range(4)]
+    history = portfolio([spot(0, 0.2), *jobs], HOURLY)
+    assert history.total["profit"] == approx(4 * 5 - 60 * 0.2)
+
+
 def test_hazards_are_learnt_from_spells_and_give_their_survival():
     rng, spells, now_h = Random(1), Spells(is_up=True, since_h=0), 0.0
     for _ in range(1500):
