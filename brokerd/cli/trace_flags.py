@@ -63,7 +63,12 @@ def _add_tables(parser: ArgumentParser) -> None:
     help_ = "read a field of any table from this column; repeat it for each field"
     add("--column", dest="columns", type=_pair, action="append", metavar="FIELD=HEADER", help=help_)
     add("--zone", metavar="NAME", help="the zone of a price table with no such column")
-    add("--currency", metavar="CODE", help="the currency of a power table with no such column")
+    add(
+        "--currency",
+        type=str.upper,
+        metavar="CODE",
+        help="the currency of a power table with no such column",
+    )
     help_ = "the unit of a table's durations that are plain numbers, as in 1h (default: 1s)"
     add("--duration-unit", dest="duration_unit_s", type=_unit_s, metavar="DURATION", help=help_)
     help_ = "the zone of times that have no offset, as in Europe/Berlin"

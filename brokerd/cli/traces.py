@@ -14,9 +14,10 @@ from streams.errors import InputError, quoted
 from streams.times import DAY_S
 from streams.traces import Summary, Trace
 from streams.traces.gaps import MAX_GAP_S
-from streams.traces.generic import check_columns
+from streams.traces.generic.columns import check_columns
 from streams.traces.options import ReadOptions, VmSize
 from streams.traces.overlay import Layout, Overlay
+from streams.traces.unused import refuse_unused
 
 # Enough for a policy to learn a week's pattern before the jobs, and for paused jobs after them.
 _PRICE_MARGIN_S = 14 * DAY_S
@@ -58,6 +59,12 @@ def read_trace(arguments: Namespace, config: Config | None, *, for_a_run: bool =
     for place, counts in trace.summary.skipped.items():
         if causes := "; ".join(f"{cause}: {count:,}" for cause, count in counts.most_common()):
             note(f"warning: {place}: skipped {causes}")
+    for warning in trace.warnings:
+        note(f"warning: {warning}")
+    with ExitStack() as on_failure:
+        on_failure.enter_context(trace)
+        refuse_unused(trace.options, trace.summary)
+        on_failure.pop_all()
     surplus = for_a_run and _idle_s(trace.summary) > _WORTH_CUTTING_S
     if not (laid_out or surplus):
         return trace

@@ -40,6 +40,8 @@ class TraceFile:
         self.options = options
         self.skipped: Counter[str] = Counter()
         """What its reader left out, by cause."""
+        self.warnings: set[str] = set()
+        """What else the user should know of how it was read."""
         self.carried: dict[str, Any] = {}
         """What the readers of a trace's earlier files left for later ones, by format."""
         with self._explaining():

@@ -6,6 +6,8 @@ from streams.errors import InputError, quoted
 from streams.events import Event
 from streams.traces import aws_json, generic, jobs, jsonl, power, spot
 from streams.traces.files import TraceFile
+from streams.traces.generic.advice import unknown_table
+from streams.traces.jobs.sacct import from_json as sacct_json
 from streams.traces.tables import Table
 from streams.traces.tables.table import near_miss
 
@@ -24,6 +26,8 @@ def find_reader(file: TraceFile) -> Reader | None:
         return None
     if aws_json.recognises(head):
         return aws_json.read
+    if sacct_json.recognises(head):
+        return sacct_json.read
     if jsonl.recognises(head):
         return jsonl.read
     if table := Table.find(file, _TABLES):
@@ -43,6 +47,8 @@ def unrecognised(file: TraceFile) -> InputError:
             f"the format is not recognised (it is like {miss[0]}, but has no column {miss[1]!r})"
         )
         return file.error(cause, "export it with that column")
+    if error := unknown_table(file):
+        return error
     start = quoted(head[:200].decode(errors="replace"))
     names = ["events as JSON Lines", "the JSON of `aws ec2 describe-spot-price-history`"]
     names += dict.fromkeys(table.name for table in _TABLES)

@@ -1,8 +1,8 @@
 """What a user can tell the readers about files that do not say it themselves."""
 
-from dataclasses import dataclass
-from datetime import tzinfo
-from typing import Literal, NamedTuple
+from dataclasses import dataclass, field
+from datetime import datetime, tzinfo
+from typing import Any, Literal, NamedTuple
 
 DateOrder = Literal["dmy", "mdy"]
 DecimalMark = Literal[".", ","]
@@ -60,3 +60,16 @@ class ReadOptions:
     zone: str | None = None
     currency: str | None = None
     """The unit of bare durations, and the zone and currency of a table without such columns."""
+
+    used: set[str | tuple[str, str]] = field(default_factory=set, init=False, compare=False)
+    """The names of the options, and the pairs of `columns`, by which some file was read."""
+
+    def use(self, name: str) -> Any:
+        """Give an option's value, and note that it takes effect."""
+        self.used.add(name)
+        return getattr(self, name)
+
+    def confirm_timezone(self, stated: datetime) -> None:
+        """Count `timezone` as used if it agrees with a time whose zone the file states."""
+        if self.timezone and stated.astimezone(self.timezone).utcoffset() == stated.utcoffset():
+            self.used.add("timezone")

@@ -78,6 +78,7 @@ class Overlay(Trace):
     """A trace after shifting and cutting. It is worked out once, so the source may be closed."""
 
     def __init__(self, source: Trace, layout: Layout) -> None:
+        self.options, self.warnings = source.options, source.warnings
         self._layout = layout
         self._sorter = Sorter()
         self.summary = Summary(skipped=source.summary.skipped)

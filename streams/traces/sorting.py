@@ -4,10 +4,10 @@ import os
 import pickle
 import tempfile
 from array import array
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from itertools import pairwise
-from typing import IO
+from typing import IO, Any, Generic, TypeVar
 
 from streams.errors import InputError
 from streams.events import PowerPrice, Stamped
@@ -15,6 +15,7 @@ from streams.events import PowerPrice, Stamped
 # A decoded event takes about a kilobyte. A merge holds one block of each run.
 RUN_EVENTS = 20_000
 _BLOCK_EVENTS = 32
+_Item = TypeVar("_Item")
 
 
 def _order(stamped: Stamped) -> tuple[float, int, str, int, Stamped]:
@@ -24,25 +25,26 @@ def _order(stamped: Stamped) -> tuple[float, int, str, int, Stamped]:
     return stamped.time_s, stamped.rank, stamped.key, start_s, stamped
 
 
-class Sorter:
-    """Collects events into sorted runs; the full ones share one nameless temporary file."""
+class SortedRuns(Generic[_Item]):
+    """Collects items into sorted runs; the full ones share one nameless temporary file."""
 
-    def __init__(self) -> None:
-        self._held: list[Stamped] = []
+    def __init__(self, key: Callable[[_Item], Any] | None = None) -> None:
+        self._key: Any = key
+        self._held: list[_Item] = []
         self._spill: IO[bytes] | None = None
         self._edges: list[Iterable[int]] = []
         """Where each block of each spilled run begins, and where the run ends."""
 
-    def add(self, events: Iterable[Stamped]) -> None:
-        """Take in events in any order."""
-        for event in events:
-            self._held.append(event)
+    def add(self, items: Iterable[_Item]) -> None:
+        """Take in items in any order."""
+        for item in items:
+            self._held.append(item)
             if len(self._held) == RUN_EVENTS:
                 self._spill_held()
 
-    def runs(self) -> list[Iterator[Stamped]]:
+    def runs(self) -> list[Iterator[_Item]]:
         """Start reading each sorted run from its beginning."""
-        self._held.sort(key=_order)
+        self._held.sort(key=self._key)
         held = [iter(self._held)] if self._held else []
         return held + [self._read(edges) for edges in self._edges]
 
@@ -54,7 +56,7 @@ class Sorter:
                 self._spill.close()
 
     def _spill_held(self) -> None:
-        self._held.sort(key=_order)
+        self._held.sort(key=self._key)
         try:
             self._spill = self._spill or tempfile.TemporaryFile()  # noqa: SIM115
             edges = array("q", [self._spill.tell()])
@@ -70,8 +72,15 @@ class Sorter:
         self._edges.append(edges)
         self._held = []
 
-    def _read(self, edges: Iterable[int]) -> Iterator[Stamped]:
+    def _read(self, edges: Iterable[int]) -> Iterator[_Item]:
         assert self._spill
         for start, end in pairwise(edges):
             # Forked processes share the file's position, so it is left alone.
             yield from pickle.loads(os.pread(self._spill.fileno(), end - start, start))
+
+
+class Sorter(SortedRuns[Stamped]):
+    """Collects events into runs that are in their order of effect."""
+
+    def __init__(self) -> None:
+        super().__init__(_order)

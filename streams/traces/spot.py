@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from datetime import UTC
 
 from streams.events import LINUX, SpotPrice
-from streams.traces.cells import moment
+from streams.traces.cells import in_row_order, local_moment
 from streams.traces.tables import Header, Positions, Table, TableFormat
 
 _ANY = ".*"
@@ -20,14 +20,13 @@ def read_ticks(table: Table) -> Iterator[SpotPrice]:
         if price == _NOT_COLLECTED:
             table.skip("rows without a price")
             continue
-        yield row.event(
-            SpotPrice,
-            time=moment(row, "time", UTC),
-            instance_type=row.text("instance_type"),
-            zone=row.text("zone"),
-            price_per_hour=price,
-            product=product_name(row.text("product")),
-        )
+        series = {
+            "instance_type": row.text("instance_type"),
+            "zone": row.text("zone"),
+            "product": product_name(row.text("product")),
+        }
+        time = in_row_order(row, local_moment(row, "time", UTC), tuple(series.values()))
+        yield row.event(SpotPrice, time=time, price_per_hour=price, **series)
 
 
 def product_name(description: str) -> str:

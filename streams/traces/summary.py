@@ -29,6 +29,8 @@ class Glance(msgspec.Struct, gc=False):
     duration: str | float | None = None
     actual_duration: str | float | None = None
     resources: dict[str, float] | None = None
+    price_per_hour: float = 0
+    price_per_mwh: float = 0
 
     @classmethod
     def at(cls, event: Event) -> Self:
@@ -74,8 +76,8 @@ class Summary:
     """How many jobs ask for each set of resources, in place of an instance type."""
 
 
-def add_to_summary(summary: Summary, glances: Sequence[Glance]) -> None:
-    """Add a batch of events, which must be sorted by time and not empty."""
+def add_to_summary(summary: Summary, glances: Sequence[Glance]) -> list[Glance]:
+    """Add a batch of events, which must be sorted by time and not empty. Return its prices."""
     summary.event_count += len(glances)
     first_s, last_s = summary.first_s, summary.last_s
     so_far = None if first_s is None or last_s is None else Span(first_s, last_s)
@@ -100,6 +102,7 @@ def add_to_summary(summary: Summary, glances: Sequence[Glance]) -> None:
             start_s, end_s = price.start.timestamp(), price.end.timestamp()
             known = summary.power_coverage.get(price.zone, (start_s, end_s))
             summary.power_coverage[price.zone] = Span(min(known[0], start_s), max(known[1], end_s))
+    return ticks + prices
 
 
 def _count_lengths(lengths_s: Counter[int], jobs: Sequence[Glance]) -> None:

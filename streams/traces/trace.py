@@ -2,6 +2,8 @@
 
 import heapq
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from operator import attrgetter
@@ -12,9 +14,11 @@ from streams.errors import InputError
 from streams.events import Stamped, stamp
 from streams.traces import jsonl
 from streams.traces.bundles import paths_under, unpacked
+from streams.traces.conflicts import ConflictFinder
 from streams.traces.files import TraceFile
 from streams.traces.formats import Reader, find_reader, unrecognised
 from streams.traces.gaps import GapFinder
+from streams.traces.jobs.google import is_part_of_log
 from streams.traces.options import ReadOptions
 from streams.traces.sorting import RUN_EVENTS, Sorter
 from streams.traces.summary import Glance, Summary, add_to_summary
@@ -38,13 +42,20 @@ class Trace:
         options: ReadOptions | None = None,
     ) -> None:
         self.summary = Summary()
+        self.options = replace(options or ReadOptions())
+        """A copy of the options, which knows those that were used."""
+        self.warnings: list[str] = []
+        """What may make the events other than the user expects."""
         self._gaps = GapFinder()
+        self._conflicts = ConflictFinder()
         self._carried: dict[str, Any] = {}
         self._sorter = Sorter()
+        self._barren: list[TraceFile] = []
         self._streamed: list[TraceFile] = []
         try:
-            # By name, which is the order of a log's parts.
-            self._scan_all(sorted(paths), options or ReadOptions(), on_progress or (lambda _: None))
+            with closing(self._conflicts):
+                # By name, which is the order of a log's parts.
+                self._scan_all(sorted(paths), on_progress or (lambda _: None))
         except BaseException:
             self._sorter.close()
             raise
@@ -60,9 +71,8 @@ class Trace:
         runs = [*map(jsonl.stream, self._streamed), *self._sorter.runs()]
         return runs[0] if len(runs) == 1 else heapq.merge(*runs)
 
-    def _scan_all(
-        self, paths: Sequence[Path], options: ReadOptions, on_progress: Callable[[float], None]
-    ) -> None:
+    def _scan_all(self, paths: Sequence[Path], on_progress: Callable[[float], None]) -> None:
+        options = self.options
         given = [(path, [TraceFile(each, options) for each in paths_under(path)]) for path in paths]
         total_bytes = sum(file.size_bytes for _, files in given for file in files)
 
@@ -83,6 +93,11 @@ class Trace:
                 raise InputError(f"{path}: nothing in this folder or archive is a trace; {mend}")
         if not options.allow_gaps:
             self._gaps.check()
+        for file in self._barren:
+            if not (self.summary.jobs and is_part_of_log(file)):
+                why = "all that it holds was skipped" if file.skipped else "it holds no records"
+                self.warnings.append(f"{file.name}: it gives no events, because {why}")
+        self.warnings += self._conflicts.warnings()
         on_progress(1.0)
 
     def _scan_if_known(self, file: TraceFile, given: Path) -> bool:
@@ -92,7 +107,11 @@ class Trace:
         """
         if read := find_reader(file):
             file.carried = self._carried
+            earlier_events = self.summary.event_count
             self._scan(file, read)
+            self.warnings += (f"{file.name}: {warning}" for warning in sorted(file.warnings))
+            if self.summary.event_count == earlier_events:
+                self._barren.append(file)
         elif file.name == str(given):
             raise unrecognised(file)
         else:
@@ -130,8 +149,9 @@ class Trace:
         return streamable
 
     def _note(self, file: TraceFile, glances: list[Glance]) -> list[Glance]:
-        """Add a batch to the summary and the search for gaps, and return it in time order."""
+        """Add a batch to the summary and the checks, and return it in time order."""
         ordered = sorted(glances, key=attrgetter("time"))
-        add_to_summary(self.summary, ordered)
+        if prices := add_to_summary(self.summary, ordered):
+            self._conflicts.add(file.name, prices)
         self._gaps.add(file.name, ordered)
         return ordered

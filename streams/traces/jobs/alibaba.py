@@ -8,7 +8,7 @@ from streams.traces.tables import Header, Table, TableFormat
 
 
 def _read(table: Table) -> Iterator[JobRequest]:
-    origin_s, name = start_s(table.options), log_name(table)
+    origin_s, name = start_s(table.options), log_name(table.file)
     for row in table:
         if not row.has("scheduled"):
             table.skip("pods that were never scheduled")

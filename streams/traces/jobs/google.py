@@ -7,6 +7,7 @@ from datetime import UTC, datetime
 from typing import NamedTuple
 
 from streams.events import JobRequest
+from streams.traces.files import TraceFile
 from streams.traces.jobs.sizing import Need, logged_job, start_s
 from streams.traces.tables import Positions, Row, Table, TableFormat
 
@@ -31,6 +32,7 @@ class _Log:
 
     submitted_us: dict[str, float] = field(default_factory=dict)
     running: dict[str, _Run] = field(default_factory=dict)
+    part_names: set[str] = field(default_factory=set)
     latest_us: float = 0
     latest_skipped: Counter[str] = field(default_factory=Counter)
 
@@ -39,8 +41,14 @@ class _Log:
         return Counter({_NO_END: len(self.running), **never})
 
 
+def is_part_of_log(file: TraceFile) -> bool:
+    """Say whether a file that was read is such a part, whose jobs may all end in later ones."""
+    return file.name in file.carried.get(FORMAT.name, _Log()).part_names
+
+
 def _read(table: Table) -> Iterator[JobRequest]:
     log: _Log = table.file.carried.setdefault(FORMAT.name, _Log())
+    log.part_names.add(table.file.name)
     if next(table.preview()).number("time") < log.latest_us:
         cause = "this part begins before the one ahead of it ends"
         raise table.file.error(cause, "give each part once, named so that they sort by time")
@@ -84,9 +92,9 @@ def _take(row: Row, log: _Log) -> Iterator[JobRequest]:
 def _need(row: Row) -> Need | None:
     if not row.has("cpu"):
         return None
-    options = row.table.options
-    memory_gib = row.number("memory") * options.machine_memory_gib if row.has("memory") else 0
-    return Need(row.number("cpu") * options.machine_cpus, memory_gib, machines=1)
+    use = row.table.options.use
+    memory_gib = row.number("memory") * use("machine_memory_gib") if row.has("memory") else 0
+    return Need(row.number("cpu") * use("machine_cpus"), memory_gib, machines=1)
 
 
 # Data frames and spreadsheets add ".0", or marks between the thousands.

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 from streams.events import JobRequest
 from streams.times import HOUR_S
+from streams.traces.cells import LAST_TIME_S
+from streams.traces.files import TraceFile
 from streams.traces.options import ReadOptions, VmSize
-from streams.traces.tables import Row, Table
+from streams.traces.tables import Row
 
 _UNDATED_START_S = datetime(2024, 1, 1, tzinfo=UTC).timestamp()
-_LAST_TIME_S = datetime(2200, 1, 1, tzinfo=UTC).timestamp()
 _MAX_SIZE = 1e15
 
 
@@ -40,12 +41,13 @@ class Size(NamedTuple):
 
 def start_s(options: ReadOptions, default_s: float = _UNDATED_START_S) -> float:
     """Give the time from which a log without dates counts."""
-    return default_s if options.log_start_s is None else options.log_start_s
+    given_s: float | None = options.use("log_start_s")
+    return default_s if given_s is None else given_s
 
 
-def log_name(table: Table) -> str:
+def log_name(file: TraceFile) -> str:
     """Give the name of a log's file without its extension or `.gz`."""
-    name = table.file.base_name.removesuffix(".gz").rsplit(".", 1)[0]
+    name = file.base_name.removesuffix(".gz").rsplit(".", 1)[0]
     return name[:100].encode(errors="replace").decode()
 
 
@@ -59,7 +61,7 @@ def logged_job(
     read_limit_s: Callable[[Row], float] | None = None,
 ) -> Iterator[JobRequest]:
     """Yield a logged job as a request, or count it as skipped. A time limit of 0 is none."""
-    if not 0 <= time_s < _LAST_TIME_S:
+    if not 0 <= time_s < LAST_TIME_S:
         raise row.error("the job's time is not between 1970 and 2200")
     if run_s < 0.001:
         row.table.skip("jobs that ran for no time")
@@ -75,7 +77,7 @@ def logged_job(
             duration=limit_s or run_s,
             actual_duration=run_s if limit_s else None,
             customer=customer or None,
-            max_wait=options.max_wait_s,
+            max_wait=options.use("max_wait_s"),
             # A bid that followed the run time would give that time away to the policy.
             bid=default_bid(options, size, limit_s or run_s),
         )
@@ -86,12 +88,11 @@ def sized(row: Row, need: Need) -> Size | None:
     options = row.table.options
     if not all(0 <= amount < _MAX_SIZE for amount in need[:3]):
         raise row.error("the job's CPUs, memory or GPUs are negative or too many")
-    if options.shapes is None:
-        shape = VmSize(options.instance_type or "vm")
-        return _size(options, shape, need)
-    shapes = options.shapes
-    if options.instance_type:
-        shapes = tuple(shape for shape in shapes if shape.name == options.instance_type)
+    shapes, forced = options.shapes, options.use("instance_type")
+    if shapes is None:
+        return _size(options, VmSize(forced or "vm"), need)
+    if forced:
+        shapes = tuple(shape for shape in shapes if shape.name == forced)
         need = need._replace(gpu=need.gpu if shapes and shapes[0].gpu else 0)
     if not shapes:
         mend = "add `cpu` to their `resources` in the config"
@@ -104,7 +105,7 @@ def sized(row: Row, need: Need) -> Size | None:
 
 def _size(options: ReadOptions, shape: VmSize, need: Need) -> Size:
     count = _count(shape, need)
-    if not options.any_type:
+    if not options.use("any_type"):
         return Size(shape.name, count)
     resources = {}
     sizes = shape.cpu, shape.memory_gib, shape.gpu
@@ -121,7 +122,7 @@ def default_bid(options: ReadOptions, size: Size, duration_s: float) -> float | 
         for shape in options.shapes or ():
             if shape.name == size.instance_type:
                 list_price = shape.list_price_per_hour * size.vms * duration_s / HOUR_S
-                return options.bid_factor * list_price
+                return float(options.use("bid_factor") * list_price)
     return None
 
 

@@ -21,7 +21,9 @@ _PARTS = frozenset("234")
 def _read(table: Table) -> Iterator[JobRequest]:
     stated = _START.search("\n".join(table.preamble))
     origin_s = (stated and int(stated[1])) or start_s(table.options)
-    name = log_name(table)
+    if origin_s == table.options.log_start_s:
+        table.options.use("log_start_s")
+    name = log_name(table.file)
     for row in table:
         submit_s, run_s = row.number("submit"), row.number("run_time")
         cpu = _first_known(row, "processors", "requested_processors")

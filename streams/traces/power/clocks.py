@@ -6,6 +6,7 @@ from datetime import UTC, date, datetime, time, timedelta, tzinfo
 from zoneinfo import ZoneInfo
 
 from streams.traces.tables import Row
+from streams.traces.tables.repeated_hour import clock_change
 
 HOUR = timedelta(hours=1)
 DAY = timedelta(days=1)
@@ -15,39 +16,33 @@ _USUAL_MINUTES = (60, 30, 15)
 
 
 class LocalClock:
-    """Turns the times of a table's rows, in the table's order, into UTC."""
+    """Turns the times of a table's rows into UTC, however the rows are sorted."""
 
     def __init__(self, zone: tzinfo) -> None:
         self.zone = zone
-        self._latest: dict[Hashable, tuple[datetime, bool]] = {}
 
     def utc(
         self, row: Row, written: datetime, series: Hashable = None, repeat: bool | None = None
     ) -> datetime | None:
-        """Convert a local time to UTC.
+        """Convert a local time to UTC, or give None for a row to pass over.
 
-        A time that the clocks skip in spring gives None, and the row is counted as skipped.
-        For autumn's repeated hour, `repeat` says whether the second is meant. Without it, the
-        previous row of the same `series` decides.
+        A row at a time that the clocks skip in spring is counted as skipped. For autumn's repeated
+        hour, `repeat` says whether the second is meant. Without it, the order of the rows of the
+        same `series` decides.
         """
-        zone = written.tzinfo or self.zone
-        first, second = (written.replace(tzinfo=zone, fold=n).astimezone(UTC) for n in (0, 1))
-        if first > second:
+        local, order = written.replace(tzinfo=written.tzinfo or self.zone), row.table.row_order
+        row.table.options.confirm_timezone(local)
+        if clock_change(local) == "skipped":
             row.table.skip("rows in the hour that the clocks skip")
             return None
-        moment = second if repeat else first
-        if series in self._latest:
-            previous, falling = self._latest[series]
-            if first != second and repeat is None:
-                moment = _next_after(previous, falling, first, second)
-                if abs(moment - previous) > 2 * HOUR:
-                    cause = f"{written:%Y-%m-%d %H:%M} came twice in {zone}, and the rows are "
-                    cause += "not in an order that tells which this is"
-                    raise row.error(cause, "use the rows in the order of the export")
-            self._latest[series] = moment, moment < previous
-        else:
-            self._latest[series] = moment, False
-        return moment
+        fold = int(bool(repeat))
+        if repeat is None or order.is_rehearsing:
+            fold, evidence = order.pass_of(row.line, local, series, are_distinct=True)
+            if evidence == "disordered":
+                cause = f"{written:%Y-%m-%d %H:%M} came twice in {local.tzinfo}, and the rows are "
+                cause += "not in an order that tells which this is"
+                raise row.error(cause, "use the rows in the order of the export")
+        return None if order.is_rehearsing else local.replace(fold=fold).astimezone(UTC)
 
     def interval(
         self, row: Row, start: datetime, end: datetime, series: Hashable = None
@@ -61,12 +56,6 @@ class LocalClock:
             return start_utc, end.replace(tzinfo=end.tzinfo or self.zone) - start_utc
         # Around a change of the clocks, publishers' ends are out by whole hours.
         return start_utc, written_length % HOUR or HOUR
-
-
-def _next_after(previous: datetime, falling: bool, *choices: datetime) -> datetime:
-    earlier = [moment for moment in choices if moment < previous]
-    later = [moment for moment in choices if moment > previous]
-    return max(earlier) if earlier and (falling or not later) else min(later)
 
 
 def day_ending(end: datetime) -> date:

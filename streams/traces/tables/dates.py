@@ -18,6 +18,7 @@ _WRITTEN = re.compile(
     r" ?\(?(?P<zone>[a-z]{1,4})?(?P<offset>[-+]\d\d(?::?\d\d)?)?\)?",
     re.IGNORECASE | re.ASCII,
 )
+_COMPACT = re.compile(r"((?:19|20)[0-9]{2})([01][0-9])([0-3][0-9])")
 _CLOCK = re.compile(r"(\d{1,2})[:.](\d\d)(?:[:.](\d\d(?:[.,]\d+)?))? ?([ap]m)?", re.IGNORECASE)
 # Spreadsheets count days from here. Five digits from 2 to 6 span the years 1954 to 2091.
 _SERIAL = re.compile(r"[2-6][0-9]{4}([.,][0-9]+)?")
@@ -31,6 +32,8 @@ def date_readings(text: str) -> Mapping[DateOrder, datetime]:
     if _SERIAL.fullmatch(text):
         moment = _SERIAL_ZERO + timedelta(seconds=round(float(text.replace(",", ".")) * DAY_S))
         return {"dmy": moment, "mdy": moment}
+    if compact := _COMPACT.fullmatch(text):
+        text = "-".join(compact.groups())
     readings: dict[DateOrder, datetime] = {}
     if written := _WRITTEN.fullmatch(text):
         for order in ("dmy", "mdy"):

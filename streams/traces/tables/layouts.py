@@ -13,6 +13,8 @@ class Columns(NamedTuple):
 
     indexes: Mapping[str, int]
     from_header: bool = True
+    names: tuple[str, ...] = ()
+    """What the columns of a table without a header are called, if that is known."""
 
 
 class Layout(Protocol):
@@ -48,6 +50,9 @@ class Header:
     def __call__(self, cells: Sequence[str], _: ReadOptions, /) -> Columns | None:
         indexes = self._indexes(cells)
         return Columns(indexes) if self._required <= indexes.keys() else None
+
+    def __contains__(self, field: str) -> bool:
+        return field in self._names
 
     def lacks(self, cells: Sequence[str]) -> str | None:
         """Name the missing column, if the cells have all but one of three or more required."""

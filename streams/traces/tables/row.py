@@ -14,6 +14,7 @@ from streams.traces.options import DateOrder, DecimalMark, ReadOptions
 from streams.traces.tables.dates import date_readings
 from streams.traces.tables.layouts import column_key
 from streams.traces.tables.numbers import number_readings
+from streams.traces.tables.repeated_hour import RowOrder
 
 Field = str | int
 """A field of the format's layout, or the index of a column."""
@@ -33,6 +34,10 @@ class RowSource(Protocol):
     options: ReadOptions
     columns: Mapping[str, int]
     header: tuple[str, ...]
+    names: tuple[str, ...]
+    delimiter: str
+    row_order: RowOrder
+    origin_s: float | None
 
     def skip(self, cause: str, count: int = 1) -> None: ...
 
@@ -103,6 +108,19 @@ class Row:
         readings = date_readings(text)
         if not readings:
             raise self.bad(field, "is not a date or time", "write it like 2025-01-06 09:30")
+        moment, options = self._in_date_order(field, text, readings), self.table.options
+        if moment.tzinfo:
+            options.confirm_timezone(moment)
+        if options.date_order and moment == readings.get(options.date_order):
+            # Dates with dots have the day first, whatever the option says.
+            dotted = "." in text[:3] and options.date_order == "mdy"
+            if not (dotted or text[:4].isdigit()):
+                options.use("date_order")
+        return moment
+
+    def _in_date_order(
+        self, field: Field, text: str, readings: Mapping[DateOrder, datetime]
+    ) -> datetime:
         if len(readings) == 2 and readings["dmy"] == readings["mdy"]:
             return readings["dmy"]
         order = self.table.date_order(self._index(field), text)
@@ -112,12 +130,17 @@ class Row:
             raise self.bad(field, "has day and month in another order than earlier rows")
         return readings[order]
 
+    def zone(self, field: Field, default_zone: tzinfo | None = None) -> tzinfo:
+        """Give the zone of a time without an offset: the user's, else `default_zone`."""
+        zone: tzinfo | None = self.table.options.use("timezone") or default_zone
+        if zone is None:
+            raise self.bad(field, "has no offset from UTC", "give its zone with --timezone")
+        return zone
+
     def time(self, field: Field, default_zone: tzinfo | None = None) -> datetime:
         """Read a time as UTC, by its own offset, else the user's zone, else `default_zone`."""
         moment = self.written_time(field)
-        zone = moment.tzinfo or self.table.options.timezone or default_zone
-        if zone is None:
-            raise self.bad(field, "has no offset from UTC", "give its zone with --timezone")
+        zone = moment.tzinfo or self.zone(field, default_zone)
         return moment.replace(tzinfo=zone).astimezone(UTC)
 
     def event(self, kind: type[_Event], /, **fields: object) -> _Event:
@@ -134,7 +157,7 @@ class Row:
 
     def bad(self, field: Field, cause: str, mend: str = "correct or remove the row") -> InputError:
         """Make an error about one cell. `cause` follows its value, as in "is not a number"."""
-        index, header = self._index(field), self.table.header
+        index, header = self._index(field), self.table.names
         name = header[index] if index < len(header) else field
         value = _UNDECODED.sub("\ufffd", self.raw(field))
         return self.error(f"{quoted(value)} in column {quoted(name)} {cause}", mend)

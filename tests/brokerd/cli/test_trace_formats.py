@@ -5,38 +5,9 @@ from pathlib import Path
 
 import pytest
 
-CONFIG = """
-[instance_types.small]
-resources = { cpu = 2, memory_gib = 4 }
-list_price_per_hour = 0.1
-on_demand_per_hour = 0.1
-[instance_types.roomy]
-resources = { cpu = 8, memory_gib = 64 }
-list_price_per_hour = 0.5
-on_demand_per_hour = 0.5
-[instance_types.graphic]
-resources = { cpu = 8, memory_gib = 32, gpu = 1 }
-list_price_per_hour = 2
-on_demand_per_hour = 2
-"""
-MACHINES = f'fleet = "machines"\n{CONFIG}'
+from tests.brokerd.cli.reading import CONFIG, MACHINES, picked
+
 PODS = "name,cpu_milli,memory_mib,num_gpu,gpu_milli,creation_time,deletion_time,scheduled_time\n"
-
-
-@pytest.fixture
-def convert(brokerd):
-    def run(texts, *flags):
-        texts = texts if isinstance(texts, dict) else {"log.txt": texts}
-        for name, text in {**texts, "c.toml": CONFIG, "m.toml": MACHINES}.items():
-            Path(name).write_text(text)
-        done = brokerd("convert", *texts, *flags)
-        return [json.loads(line) for line in done.out.splitlines()], done.err
-
-    return run
-
-
-def picked(events, *fields):
-    return [tuple(event.get(field) for field in fields) for event in events]
 
 
 def swf(number, submit=0, run=60, cpus=4, asked=-1, memory=-1, status=1, limit=-1):

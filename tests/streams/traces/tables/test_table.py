@@ -35,6 +35,7 @@ def values(table):
 @pytest.mark.parametrize(
     "content",
     [
+        "\x1b[1mSite name\x1b[0m,When,Cost\nZoë,2024-02-13 15:00,\x1b[31m-1234.5\x1b[0m",
         "Site name,When,Cost\nZoë,2024-02-13 15:00,-1234.5",
         " COST | site_name |when\r\n-1234.5 | Zoe\u0308 |2024-02-13T16:00+0100\r\n\r\n",
         'sep=,\nPrices\n\nSiteName,When,Cost,,\nZoë,2/13/24 3:00 PM,"-1,234.50",,\n,,,,',
@@ -115,3 +116,66 @@ def test_rows_stream_in_far_less_memory_than_the_file(table):
         assert tracemalloc.get_traced_memory()[1] < found.file.size_bytes / 5
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    "rows",
+    ["a;2024-01-02;1;\nb;2024-01-02;1;5;", "a;2024-01-02;1;x\nb;2024-01-02;1;5;"],
+)
+def test_a_cell_too_many_is_refused_even_if_the_last_is_empty(table, rows):
+    with pytest.raises(InputError, match="line 3: the row has 5 cells, but the table has 4"):
+        values(table("Site name;When;Cost;Note\n" + rows))
+
+
+def test_a_cell_too_many_is_refused_without_a_header(table):
+    with pytest.raises(InputError, match=r"line 2: the row has 3 cells.* take any blank out"):
+        list(table("a 1\nb 2 3\n"))
+
+
+@pytest.mark.parametrize("ends", [(";", ";"), ("", ";;")])
+def test_delimiters_that_only_trail_are_harmless(table, ends):
+    rows = "".join(f"a;2024-01-02;1{end}\n" for end in ends)
+    assert len(values(table(HEADER + rows))) == 2
+
+
+@pytest.mark.parametrize("closing", ["End of report;7", "Rows;1;", "T;1 lines", "© Us;2024"])
+def test_a_closing_line_is_no_row(table, closing):
+    found = table(f"{HEADER}a;2024-01-02;1\n{closing}\n")
+    assert (len(values(found)), found.file.skipped) == (1, {"closing lines": 1})
+
+
+@pytest.mark.parametrize(("end", "warnings"), [("", 1), ("\n", 0)])
+def test_a_file_that_may_stop_within_a_value_is_reported(table, end, warnings):
+    found = table(f"Site name;When;Cost;Note\na;2024-01-02;15;x\na;2024-01-03;1{end}")
+    assert (len(values(found)), len(found.file.warnings)) == (2, warnings)
+
+
+def test_ruled_lines_are_passed_over(table):
+    rule = "+---+---+---+\n"
+    found = table(f"{rule}| Site name | When | Cost |\n{rule}| a | 2024-01-02 | -1 |\n{rule}")
+    assert (values(found)[0][2], found.file.skipped) == (-1, {})
+
+
+SEVERAL_TABLES = (
+    "C,REPORT,2024/01/02\nI,X,Other,Count\n" + "D,X,b,5\n" * 600 + "I,Y,Site name,When,Cost\n"
+    "D,Y,a,2024-01-02,1\nI,Z,Site name,When,Load\nD,Z,b,2024-01-02,9\n"
+    'I,Y,Cost,When,Site name\nD,Y,2,2024-01-02,a\nC,"END OF REPORT",609\n'
+)
+WITH_UNITS = (
+    '"C","Report"\n"H","Site name","When","Cost"\n"H","String","Date","Number"\n'
+    '"D","a","2024-01-02",1\n"D","a","2024-01-02",2\n"T","2 lines"\n'
+)
+
+
+@pytest.mark.parametrize(
+    ("report", "others"), [(SEVERAL_TABLES, 601), (WITH_UNITS, 0)], ids=count()
+)
+def test_a_tagged_report_gives_only_its_own_rows_and_must_be_closed(table, report, others):
+    found = table(report)
+    assert [(name, cost) for name, _, cost in values(found)] == [("a", 1), ("a", 2)]
+    assert (found.file.skipped.total(), found.file.warnings) == (others, set())
+    unclosed = report[: report.rindex("\n", 0, -1) + 1]
+    assert len(values(found := table(unclosed))) == 2
+    assert "no closing line" in found.file.warnings.pop()
+    with pytest.raises(InputError, match="cut short"):
+        values(table(unclosed[:-3]))

@@ -1,0 +1,57 @@
+"""Say what keeps a table of no known layout from being read."""
+
+import re
+from itertools import islice, pairwise
+
+from streams.errors import InputError, quoted
+from streams.traces.files import TraceFile
+from streams.traces.generic.columns import KINDS, worded
+from streams.traces.tables import column_key
+from streams.traces.tables.dates import date_readings
+from streams.traces.tables.numbers import number_readings
+from streams.traces.tables.splitting import splittings, text_lines
+
+_LINES_TO_JUDGE = 50
+_HEADINGS_SHOWN = 30
+_HOUR_HEADING = re.compile("(h|he|hr|hour|hourending)?[0-9]{1,2}(00)?")
+_HOURS_OF_A_WIDE_TABLE = 23
+
+
+def unknown_table(file: TraceFile) -> InputError | None:
+    """Make the error for a file that holds a table, or give None."""
+    if not (cells := _first_line(file)):
+        return None
+    hours = {key for key in map(column_key, cells) if _HOUR_HEADING.fullmatch(key)}
+    if len(hours) >= _HOURS_OF_A_WIDE_TABLE:
+        what = "a table with a column for each hour"
+        mend = "give each hour a row, under the headings date, hour_ending, zone and price_per_mwh"
+    elif _has_values(cells):
+        what = "a table without a header"
+        mend = f"add a first line that names its columns: {_needs()}"
+    else:
+        what = f"a table with the columns {', '.join(map(quoted, cells[:_HEADINGS_SHOWN]))}"
+        mend = f"name them with --column FIELD=HEADER: {_needs()}"
+    return file.error(f"the format is not recognised (it is {what})", mend)
+
+
+def _first_line(file: TraceFile) -> list[str] | None:
+    """Find the first line that is as wide as the row of numbers or units which follows it."""
+    lines = (line for line in islice(text_lines(file), _LINES_TO_JUDGE) if line.strip())
+    for line, below in pairwise(dict(splittings(line)) for line in lines):
+        for delimiter in ",;\t|":
+            cells, row = line.get(delimiter, []), below.get(delimiter, [])
+            is_title = 2 * sum(map(bool, cells)) <= len(cells)
+            is_row = _has_values(row) or row[:1] == ["H"]
+            if len(cells) == len(row) and is_row and not is_title:
+                return cells
+    return None
+
+
+def _has_values(cells: list[str]) -> bool:
+    return any(number_readings(cell) or date_readings(cell.partition(" ")[0]) for cell in cells)
+
+
+def _needs() -> str:
+    return "; ".join(
+        f"{kind.name} need {', '.join(worded(kind.required.split()))}" for kind in KINDS
+    )
