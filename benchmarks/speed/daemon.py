@@ -1,8 +1,9 @@
-"""The daemon over Kafka, beside a bare aiokafka loop that moves the same records.
+"""The daemon on Apache Kafka, beside programs that only move the same records.
 
 The bare loop reads the same input and, in as many transactions, sends the very bytes that the
 daemon wrote, state included. It runs twice: with `send` for each record, as aiokafka is
-usually used, and with its low-level batch API.
+usually used, and with its low-level batch API. Quix Streams sends those bytes too, if it is
+installed: once as it comes, and once in as many transactions.
 """
 
 import asyncio
@@ -11,6 +12,7 @@ import os
 import subprocess
 import time
 from contextlib import ExitStack
+from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from uuid import uuid4
@@ -20,10 +22,10 @@ from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
 from benchmarks.speed import Row, verdict
 from benchmarks.speed.workload import BROKERD, run_measured, write_market
 from brokerd.config import load_config
+from deploy.kafka.node import HOST, Node, free_port, lone_settings
 from streams.log.interface import Topic
 from streams.log.kafka import KafkaLog
 from streams.log.reading import closing, read_range
-from tests.support.broker import StandInBroker
 
 JOBS = 200_000
 
@@ -31,10 +33,7 @@ JOBS = 200_000
 def measure():
     with ExitStack() as stack:
         folder = Path(stack.enter_context(TemporaryDirectory()))
-        address = (
-            os.environ.get("BROKERD_TEST_KAFKA")
-            or stack.enter_context(StandInBroker(folder)).address
-        )
+        address = os.environ.get("BROKERD_TEST_KAFKA") or _start_kafka(folder, stack)
         variables = {
             "BROKERD_KAFKA__BOOTSTRAP_SERVERS": address,
             "BROKERD_MARKET": f"speed-{uuid4().hex[:8]}",
@@ -46,12 +45,16 @@ def measure():
         subprocess.run(replay, env=os.environ | variables, check=True, capture_output=True)
         command = [*BROKERD, "run", "--config", path, "--clock", "events", "--log-level", "error"]
         daemon = run_measured(command, variables)
-        written = asyncio.run(_outputs(config))
+        written = asyncio.run(_read(config))
+        inputs = len(written.pop(config.topics.jobs))
         steps = [json.loads(record.value)["offsets"] for record in written[config.topics.ledger]]
         bare_s = asyncio.run(_bare_loop(config, steps, written, _send_each))
         batched_s = asyncio.run(_bare_loop(config, steps, written, _send_batches))
+        quix_s = (
+            _quix(config, inputs, written, len(steps), folder) if find_spec("quixstreams") else {}
+        )
     records = [record for each in written.values() for record in each]
-    megabytes = sum(len(record.value) for record in records) / 1e6
+    megabytes = sum(len(record.value or b"") for record in records) / 1e6
     yield Row("written", f"{len(records):,} records, {megabytes:.0f} MB, {len(steps)} transactions")
     yield Row("bare loop; with the batch API", f"{bare_s:.1f} s; {batched_s:.1f} s")
     yield Row(
@@ -62,13 +65,47 @@ def measure():
     share = bare_s / daemon.wall_s
     yield Row("share of the bare rate", f"{share:.2f}", "at least 0.5", verdict(share >= 0.5))
     yield Row("share of the batch API's rate", f"{batched_s / daemon.wall_s:.2f}")
+    for name, took_s in quix_s.items():
+        yield Row(
+            f"Quix Streams, {name}", f"{took_s:.1f} s: {took_s / daemon.wall_s:.2f} of our time"
+        )
+    if not quix_s:
+        yield Row("Quix Streams", "not run: pip install '.[benchmarks]'")
 
 
-async def _outputs(config):
+def _start_kafka(folder, stack):
+    port = free_port()
+    node = Node(folder / "kafka", lone_settings(port, free_port()))
+    stack.callback(node.kill)
+    node.start()
+    return f"{HOST}:{port}"
+
+
+def _quix(config, inputs, written, transactions, folder):
+    from benchmarks.speed.quix import seconds_to_write
+
+    # Each topic's records are spread evenly over the run, as the daemon's were.
+    spread = sorted(
+        (number / len(records), f"{topic}.bare", record)
+        for topic, records in written.items()
+        for number, record in enumerate(records)
+    )
+    outputs = [(topic, record) for _, topic, record in spread]
+    source = config.kafka.bootstrap_servers, config.topics.jobs, inputs
+    return {
+        "as it comes": seconds_to_write(*source, outputs, folder),
+        "as many transactions": seconds_to_write(*source, outputs, folder, inputs // transactions),
+    }
+
+
+async def _read(config):
+    """Read the jobs and all that the daemon wrote, and make topics for the others to write to."""
     names = [name for _, name in config.topics if name not in config.topics.inputs]
     async with closing(KafkaLog(config.kafka)) as log:
         await log.ensure_topics([Topic(f"{name}.bare") for name in names])
-        spans = await log.spans([(await log.partitions(name))[0] for name in names])
+        spans = await log.spans(
+            [(await log.partitions(name))[0] for name in [*names, config.topics.jobs]]
+        )
         return {p.topic: [r async for r in read_range(log, p, *span)] for p, span in spans.items()}
 
 
