@@ -76,11 +76,27 @@ def test_lists_of_resources_are_parted_where_commas_delimit(jobs):
     assert jobs(parsable("JobID,Account,Submit,Elapsed,AllocTRES,ReqTRES", "", ",")) == JOBS
 
 
-@pytest.mark.parametrize("delimiter", ["|", "^|^", "#"])
-def test_without_a_header_free_text_may_be_anywhere(jobs, delimiter):
-    fields = "JobID,JobName,Account,Submit,Elapsed,NCPUS,AllocTRES"
-    rows = parsable(fields, "a|b", delimiter).partition("\n")[2]
+@pytest.mark.parametrize(("delimiter", "end"), [("|", ""), ("|", "|"), ("^|^", ""), ("☃", "☃")])
+@pytest.mark.parametrize("text", ["x", "a|b", "a\nb"])
+def test_without_a_header_free_text_may_be_anywhere(jobs, delimiter, end, text):
+    fields = "JobID,NCPUS,JobName,Account,Submit,Elapsed,AllocTRES"
+    rows = parsable(fields, text, delimiter, end).partition("\n")[2]
     assert jobs(rows, "--fields", fields) == JOBS
+
+
+def test_a_first_line_that_only_looks_whole_goes_on(jobs):
+    assert jobs(parsable(f"{NEEDED},SubmitLine,Layout", "cat f | wc\necho done")) == JOBS
+
+
+def test_a_broken_first_job_is_no_title(jobs):
+    fields = "Submit,JobName,JobID,Elapsed,NCPUS"
+    rows = parsable(fields).partition("\n")[2].replace("|x|", "|a\nb|", 1)
+    assert "line 1: the first job does not fit" in jobs(rows, "--fields", fields)
+
+
+def test_a_broken_row_is_not_taken_for_more_of_the_last_text_above_it(jobs):
+    fields = "Account,AdminComment,AllocTRES,Elapsed,JobID,JobName,NCPUS,Submit,WorkDir"
+    assert jobs(parsable(fields, "a\nb").replace("lab|a\nb", "lab|")) == JOBS
 
 
 def test_a_value_between_two_free_texts_is_not_guessed_and_the_advice_works(jobs):

@@ -37,7 +37,7 @@ _XDMOD = (
 )
 _XDMOD_LAYOUTS = (_XDMOD.split(","), _XDMOD.replace("qos,", "").split(","))
 JOB_ID = re.compile(r"[0-9]+([_+]\S*)?(\.[\w+]+)?")
-_TIME = re.compile(r"[0-9]{4}-[0-9-]{5}T[0-9:]{8}")
+TIME = re.compile(r"[0-9]{4}-[0-9-]{5}T[0-9:]{8}")
 _ANY_TIME = re.compile(r"[0-9].{7,}|Unknown|None")
 _EXIT_CODE = re.compile("[0-9]+:[0-9]+")
 _STATE = re.compile("COMPLETED|FAILED|CANCELLED.*|TIMEOUT|RUNNING|PENDING|NODE_FAIL|OUT_OF_MEMORY")
@@ -77,13 +77,14 @@ def _fitted(names: Sequence[str], cells: Sequence[str], options: ReadOptions) ->
     fixed = free[0] + 1 if free else len(names)
     if len(cells) < fixed or (not free and any(cells[fixed:])):
         return None
+    fits = {}
     for field, pattern in ("id", JOB_ID), ("submit", _ANY_TIME):
         index = columns.indexes[field]
-        if not any(map(pattern.fullmatch, cells[index : index + 1 if index < fixed else None])):
-            return None
-    # With --parsable, a delimiter ends each line.
-    has_end_mark = len(cells) == len(names) + 1 and not cells[-1]
-    return Columns(columns.indexes, False, (*names, *[""] * has_end_mark))
+        places = cells[index : index + 1 if index < fixed else None]
+        fits[field] = any(map(pattern.fullmatch, places))
+    may_go_on = columns.indexes["id"] < fixed <= columns.indexes["submit"]
+    is_fit = fits["id"] and (fits["submit"] or may_go_on)
+    return Columns(columns.indexes, False, tuple(names)) if is_fit else None
 
 
 def lacking(cells: Sequence[str], options: ReadOptions) -> Columns | None:
@@ -96,7 +97,7 @@ def lacking(cells: Sequence[str], options: ReadOptions) -> Columns | None:
 
 
 def unnamed(cells: Sequence[str], _: ReadOptions) -> Columns | None:
-    patterns = JOB_ID, _TIME, _STATE
+    patterns = JOB_ID, TIME, _STATE
     alike = all(any(map(pattern.fullmatch, cells)) for pattern in patterns)
     return Columns({}, from_header=False) if alike else None
 

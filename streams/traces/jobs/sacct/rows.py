@@ -8,7 +8,7 @@ from itertools import islice
 
 from streams.events import JobRequest
 from streams.traces.cells import duration_s, in_row_order, local_moment, moment_after
-from streams.traces.jobs.sacct.layouts import EXPORT, given_names
+from streams.traces.jobs.sacct.layouts import EXPORT, TIME, given_names
 from streams.traces.jobs.sizing import Need, logged_job
 from streams.traces.tables import Row, Table, column_key
 from streams.traces.tables.splitting import BLANKS
@@ -26,8 +26,12 @@ _PER_CPU_FLAG_MIB = 2**31
 
 
 def read(table: Table) -> Iterator[JobRequest]:
-    if not table.header and table.names[: len(given := given_names(table.options))] == given:
+    if not table.header and table.names == given_names(table.options):
         table.options.use("sacct_fields")
+    for number, line in enumerate([] if table.header else table.preamble, 1):
+        if TIME.search(line) and table.delimiter.strip() and table.delimiter in line:
+            cause = "the first job does not fit the fields, perhaps for a line break in its text"
+            raise table.file.error(cause, EXPORT, f"line {number}")
     if {row.raw("id")[-2:] for row in islice(table.preview(), _ROWS_TO_JUDGE)} == {".0"}:
         cause = 'the job ids all end in ".0", which marks a step'
         raise table.file.error(cause, "use the file as sacct wrote it")
