@@ -1,4 +1,4 @@
-"""Read the JSON that AWS writes, in files of any size."""
+"""Read JSON in files of any size."""
 
 import json
 import re
@@ -84,4 +84,4 @@ class JsonCursor:
         """Make an error that names the current line."""
         line = self._lines_passed + self._text.count("\n", 0, self._index) + 1
         mend = "correct it, or export the file again if it was cut short"
-        return self._file.error(f"not the JSON that AWS writes: {cause}", mend, f"line {line}")
+        return self._file.error(f"the JSON cannot be read: {cause}", mend, f"line {line}")

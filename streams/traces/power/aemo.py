@@ -23,4 +23,4 @@ def _read(table: Table) -> Iterator[PowerPrice]:
         yield from priced(row, "price", row.text("region"), real_time(end - length, length), "AUD")
 
 
-FORMAT = TableFormat("AEMO", _HEADER, _read)
+FORMAT = TableFormat("AEMO", _HEADER, _read, mapped={"zone": "region", "price_per_mwh": "price"})

@@ -51,4 +51,4 @@ def _utc(row: Row, field: str) -> datetime:
     return written.astimezone(UTC) if written.tzinfo else written.replace(tzinfo=UTC)
 
 
-FORMAT = TableFormat("CAISO", _HEADER, _read)
+FORMAT = TableFormat("CAISO", _HEADER, _read, mapped={"zone": "node", "price_per_mwh": "price"})

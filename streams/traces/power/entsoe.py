@@ -73,4 +73,6 @@ def _currency(row: Row) -> str:
     return currency or ""
 
 
-FORMAT = TableFormat("ENTSO-E", _HEADER, _read, dates=("dmy", "/"))
+FORMAT = TableFormat(
+    "ENTSO-E", _HEADER, _read, dates=("dmy", "/"), mapped={"zone": "area", "price_per_mwh": "price"}
+)

@@ -59,4 +59,6 @@ def _hour_ending(row: Row) -> timedelta:
     return ending or 24 * HOUR
 
 
-FORMAT = TableFormat("ERCOT", _HEADER, _read, dates=("mdy", "/"))
+FORMAT = TableFormat(
+    "ERCOT", _HEADER, _read, dates=("mdy", "/"), mapped={"zone": "point", "price_per_mwh": "price"}
+)

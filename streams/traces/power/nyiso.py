@@ -40,4 +40,4 @@ def _read(table: Table) -> Iterator[PowerPrice]:
         yield from priced(row, "price", zone, period, "USD")
 
 
-FORMAT = TableFormat("NYISO", _HEADER, _read, dates=("mdy", "/"))
+FORMAT = TableFormat("NYISO", _HEADER, _read, dates=("mdy", "/"), mapped={"price_per_mwh": "price"})

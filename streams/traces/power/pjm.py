@@ -49,4 +49,6 @@ def _results_at(start: datetime) -> time:
     return time(13, 30) if start >= _FIRST_DAY_OF_EARLIER_RESULTS else time(16)
 
 
-FORMAT = TableFormat("PJM", _HEADER, _read, dates=("mdy", "/"))
+FORMAT = TableFormat(
+    "PJM", _HEADER, _read, dates=("mdy", "/"), mapped={"zone": "node", "price_per_mwh": "price"}
+)

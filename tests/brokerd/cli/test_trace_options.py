@@ -71,6 +71,12 @@ def test_an_option_may_serve_one_file_and_leaves_the_others_alone(convert):
     assert not err
 
 
+def test_a_known_layout_takes_another_column_and_keeps_its_own_clock(convert):
+    text = "datetime_beginning_ept,pnode_name,area,total_lmp_da,energy_da\n2025-01-06,N,DOM,9,7\n"
+    events, _ = convert(text, "--column=zone=area", "--column=price_per_mwh=energy_da")
+    assert picked(events, "zone", "price_per_mwh", "start") == [("DOM", 7, "2025-01-06T05:00:00Z")]
+
+
 def test_a_full_mapping_reads_a_known_layout_as_any_table(convert):
     flags = ["--column=start=Time Stamp", "--column=zone=Name", "--column=price_per_mwh=Loss"]
     text = "Time Stamp,Name,LBMP,Loss\n2025-01-06 00:00,W,9,1\n2025-01-06 01:00,W,9,2\n"
