@@ -25,10 +25,12 @@ class Bid(Struct, frozen=True, array_like=True, gc=False):
         if self.kind == "flat":
             return self.base
         if self.kind == "steps":
-            return (*self.amounts, 0.0)[bisect_left(self.within_s, elapsed_s)]
+            step = bisect_left(self.within_s, elapsed_s)
+            return self.amounts[step] if step < len(self.amounts) else 0.0
         periods = elapsed_s / self.per_s
         decay = math.log(periods) if self.kind == "log" else periods
-        return max(0.0, self.base - self.slope * decay)
+        amount = self.base - self.slope * decay
+        return amount if amount > 0 else 0.0
 
     def along(self, elapsed_s: Floats) -> Floats:
         """Give `at` for many times at once."""

@@ -1,13 +1,15 @@
 """The daemon on Apache Kafka, beside programs that only move the same records.
 
 The bare loop reads the same input and, in as many transactions, sends the very bytes that the
-daemon wrote, state included. It runs twice: with `send` for each record, as aiokafka is
-usually used, and with its low-level batch API. Quix Streams sends those bytes too, if it is
-installed: once as it comes, and once in as many transactions.
+daemon wrote, state included. It runs twice: as aiokafka comes, with `send` for each record; and
+tuned, with its low-level batch API and a short pause before a retry. Kafka turns down some
+batches that follow a commit closely, and each then costs the first loop a tenth of a second.
+If Quix Streams is installed, it sends those bytes too: as it comes, and in as many transactions.
 """
 
 import asyncio
 import json
+import logging
 import os
 import subprocess
 import time
@@ -31,6 +33,7 @@ JOBS = 200_000
 
 
 def measure():
+    logging.getLogger("aiokafka").setLevel(logging.ERROR)
     with ExitStack() as stack:
         folder = Path(stack.enter_context(TemporaryDirectory()))
         address = os.environ.get("BROKERD_TEST_KAFKA") or _start_kafka(folder, stack)
@@ -49,14 +52,16 @@ def measure():
         inputs = len(written.pop(config.topics.jobs))
         steps = [json.loads(record.value)["offsets"] for record in written[config.topics.ledger]]
         bare_s = asyncio.run(_bare_loop(config, steps, written, _send_each))
-        batched_s = asyncio.run(_bare_loop(config, steps, written, _send_batches))
+        batched_s = asyncio.run(
+            _bare_loop(config, steps, written, _send_batches, retry_backoff_ms=3)
+        )
         quix_s = (
             _quix(config, inputs, written, len(steps), folder) if find_spec("quixstreams") else {}
         )
     records = [record for each in written.values() for record in each]
     megabytes = sum(len(record.value or b"") for record in records) / 1e6
     yield Row("written", f"{len(records):,} records, {megabytes:.0f} MB, {len(steps)} transactions")
-    yield Row("bare loop; with the batch API", f"{bare_s:.1f} s; {batched_s:.1f} s")
+    yield Row("bare loop; tuned", f"{bare_s:.1f} s; {batched_s:.1f} s")
     yield Row(
         "brokerd run, start-up included",
         f"{daemon.wall_s:.1f} s, {JOBS / daemon.wall_s:,.0f} jobs/s",
@@ -64,7 +69,7 @@ def measure():
     yield Row("its CPU and peak memory", f"{daemon.cpu_s:.1f} s, {daemon.peak_bytes / 1e6:.0f} MB")
     share = bare_s / daemon.wall_s
     yield Row("share of the bare rate", f"{share:.2f}", "at least 0.5", verdict(share >= 0.5))
-    yield Row("share of the batch API's rate", f"{batched_s / daemon.wall_s:.2f}")
+    yield Row("share of the tuned loop's rate", f"{batched_s / daemon.wall_s:.2f}")
     for name, took_s in quix_s.items():
         yield Row(
             f"Quix Streams, {name}", f"{took_s:.1f} s: {took_s / daemon.wall_s:.2f} of our time"
@@ -109,13 +114,13 @@ async def _read(config):
         return {p.topic: [r async for r in read_range(log, p, *span)] for p, span in spans.items()}
 
 
-async def _bare_loop(config, steps, written, send):
+async def _bare_loop(config, steps, written, send, **tuning):
     address, group = config.kafka.bootstrap_servers, f"{config.market}.bare"
     consumer = AIOKafkaConsumer(
         bootstrap_servers=address, isolation_level="read_committed", auto_offset_reset="earliest"
     )
     producer = AIOKafkaProducer(
-        bootstrap_servers=address, transactional_id=group, max_batch_size=512 * 1024
+        bootstrap_servers=address, transactional_id=group, max_batch_size=512 * 1024, **tuning
     )
     began_s = time.perf_counter()
     async with consumer, producer:

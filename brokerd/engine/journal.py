@@ -29,21 +29,23 @@ class Journal:
             self._id_prefix, self._time = f"{self._market}:{slot}:", time_text(time_s)
 
     def write(self, kind: str, reason: str, **fields: object) -> None:
-        if not self.keeps:
-            return
+        if self.keeps:
+            self.begin(kind, reason).update(fields)
+
+    def begin(self, kind: str, reason: str) -> AnyDecision:
+        """Add a record that has only its header so far."""
         self.written += 1
-        self.decisions.append(
-            {
-                "type": kind,
-                "id": f"{self._id_prefix}{self.written}",
-                "schema": SCHEMA,
-                "market": self._market,
-                "time": self._time,
-                "policy": self.policy,
-                "reason": reason,
-                **fields,
-            }
-        )
+        record: AnyDecision = {
+            "type": kind,
+            "id": f"{self._id_prefix}{self.written}",
+            "schema": SCHEMA,
+            "market": self._market,
+            "time": self._time,
+            "policy": self.policy,
+            "reason": reason,
+        }
+        self.decisions.append(record)
+        return record
 
 
 def in_parts(vms: list[str]) -> list[list[str]]:

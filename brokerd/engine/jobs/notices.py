@@ -27,9 +27,13 @@ class Notices:
         self._admissions, self._reasons_to_wait = {}, {}
 
     def write(self, kind: str, reason: str, job: Job, **fields: object) -> None:
+        if not self.are_kept:
+            return
+        record = self._journal.begin(kind, reason)
+        record["job_id"] = job.id
+        record |= fields
         if job.effort and job.effort.customer is not None:
-            fields["customer"] = job.effort.customer
-        self._journal.write(kind, reason, job_id=job.id, **fields)
+            record["customer"] = job.effort.customer
 
     def reject(self, job_id: str, customer: str | None, reason: str) -> None:
         whose = {} if customer is None else {"customer": customer}
@@ -38,8 +42,10 @@ class Notices:
     def admit(self, admits: Iterable[Admit]) -> None:
         for admit in admits if self.are_kept else ():
             job = self._book.open[admit.job_id]
-            self.write("admit", admit.reason, job, **self._outlook(job) if job.effort else {})
-            if job.effort:
+            if job.effort is None:
+                self.write("admit", admit.reason, job)
+            else:
+                self.write("admit", admit.reason, job, **self._outlook(job))
                 self._admissions[job.id] = self._journal.decisions[-1]
 
     def wait(self, job: Job, reason: str) -> None:

@@ -87,7 +87,7 @@ class Terms:
             slots,
             time_s,
             list_price,
-            Bid(list_price) if bid is None else Bid(bid) if type(bid) is float else _bid_from(bid),
+            Bid(list_price) if bid is None else _bid_from(bid),
             penalty,
             request.interruptible,
             divisible,
@@ -140,10 +140,10 @@ class Terms:
 def _bid_from(bid: float | CurveBid | StepsBid) -> Bid:
     if isinstance(bid, (float, int)):
         return Bid(bid)
-    if isinstance(bid, CurveBid):
+    if bid.kind != "steps":
         return Bid(bid.base, bid.kind, bid.slope, bid.per)
-    amounts = tuple(step.amount for step in bid.steps)
-    return Bid(amounts[0], "steps", within_s=tuple(s.within for s in bid.steps), amounts=amounts)
+    within_s, amounts = zip(*[(step.within, step.amount) for step in bid.steps], strict=True)
+    return Bid(amounts[0], "steps", within_s=within_s, amounts=amounts)
 
 
 def usual_slots_left(job: Job) -> int:
