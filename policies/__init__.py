@@ -17,7 +17,7 @@ from policies.bids import Bid
 from policies.jobs import Effort, Job, JobClass, JobState, Stretch
 from policies.market import UNLIMITED, InstanceType, Market, Option, Reservation, Site
 from policies.policy import Parameters, Policy, UnfitError
-from policies.view import Budget, Fleet, Queue, View, Yard, Zone
+from policies.view import Budget, Fleet, Holders, Queue, View, Yard, Zone
 
 __all__ = [
     "UNLIMITED",
@@ -29,6 +29,7 @@ __all__ = [
     "Effort",
     "Fleet",
     "Gauge",
+    "Holders",
     "InstanceType",
     "Job",
     "JobClass",

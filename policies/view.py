@@ -79,6 +79,21 @@ class Budget(Struct, frozen=True):
     left: Floats
 
 
+class Holders(Protocol):
+    """The jobs that hold one type's machines. An answer costs no more in a larger fleet."""
+
+    @property
+    def spot_vms(self) -> int: ...
+
+    @property
+    def on_demand_vms(self) -> int: ...
+
+    def interruptible(self) -> Sequence[tuple[Job, Source]]: ...
+
+    def ending_by(self, time_s: float) -> Sequence[tuple[Job, Source]]:
+        """List those that still boot, or whose estimate runs out by then if setups took no time."""
+
+
 class View(Protocol):
     """Arrays run over `slots` slots, starting with the one that begins."""
 
@@ -118,6 +133,9 @@ class View(Protocol):
 
     def on_machines(self, instance_type: str) -> Sequence[tuple[Job, Source]]:
         """List the jobs that hold machines of a type, booting or ready, and which kind."""
+
+    def holders(self, instance_type: str) -> Holders:
+        """Give totals and parts of `on_machines`, for a fleet too large to go through."""
 
     def may_use_spot(self, job: Job) -> bool:
         """Tell whether a waiting job that is launched now could keep its terms through a loss."""

@@ -11,7 +11,7 @@ from brokerd.engine.jobs.book import JobBook
 from brokerd.engine.jobs.effort import survives_a_loss
 from brokerd.engine.limits.guard import Guard
 from brokerd.engine.prices.book import PriceBook
-from policies import Budget, Fleet, Job, Market, Queue, Source, Yard
+from policies import Budget, Fleet, Holders, Job, Market, Queue, Source, Yard
 from policies.market import Floats, Ints
 
 
@@ -54,6 +54,9 @@ class SlotView:
         return self._fleet.yard(instance_type)
 
     def on_machines(self, instance_type: str) -> list[tuple[Job, Source]]:
+        return self._fleet.holders(instance_type).all()
+
+    def holders(self, instance_type: str) -> Holders:
         return self._fleet.holders(instance_type)
 
     def may_use_spot(self, job: Job) -> bool:

@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping
 from typing import NamedTuple, Protocol
 
 from brokerd.config import Config
+from brokerd.engine.fleet.holders import Holders
 from brokerd.engine.jobs.book import JobBook
 from brokerd.engine.jobs.lifecycle import Lifecycle
 from brokerd.engine.journal import Journal
@@ -11,7 +12,7 @@ from brokerd.engine.money.ledger import Ledger
 from brokerd.engine.money.reservations import Reservations
 from brokerd.engine.prices.book import PriceBook
 from brokerd.engine.stored import Part
-from policies import Fleet, Job, Move, Place, Rent, Source, Stretch, Yard
+from policies import Fleet, Job, Move, Place, Rent, Stretch, Yard
 from policies.market import Floats, Ints
 from streams.events import SpotEvent, VmEvent
 from streams.records import FleetState
@@ -73,8 +74,8 @@ class RentedFleet(Part, Protocol):
 
     def yard(self, instance_type: str) -> Yard: ...
 
-    def holders(self, instance_type: str) -> list[tuple[Job, Source]]:
-        """List the jobs that hold VMs of their own."""
+    def holders(self, instance_type: str) -> Holders:
+        """Give the jobs that hold VMs of their own."""
 
     def paid_ahead(self, instance_type: str, slots: int) -> Ints:
         """Count the VMs that cost nothing more in each slot, reserved ones included."""

@@ -91,7 +91,7 @@ class Dispatch:
             backlog = math.fsum(job.count * turn.run_slots(job) for job in queued)
             waiting = sum(len(queue.jobs) for queue in queues)
             backlog *= max(1, waiting / (len(queued) + len(turn.started)))
-            Queueing(turn, backlog).serve(queued)
+            Queueing(turn, queued, backlog).serve()
 
     def _promise_if_it_pays(self, turn: Turn, job: Job) -> None:
         """Admit a new job that pays even on on-demand VMs. Any other is admitted as it starts."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from functools import cache
 
 from msgspec import Struct, field
 
@@ -40,6 +41,16 @@ class RunTimes(Struct):
         # One that has outlasted the usual is expected to go on for as long again.
         left_s = share * estimate_s - done_s
         return left_s if left_s > 0 else max(0.0, min(done_s, estimate_s - done_s))
+
+    def most_unused_s(self) -> float:
+        """Bound how much of its estimate any job is expected to leave unused."""
+        unused = ((1 - share) * _longest_s(kind) for kind, (_, share) in self.shares.items())
+        return max(0.0, max(unused, default=0.0))
+
+
+@cache
+def _longest_s(kind: str) -> int:
+    return 1 << int(kind.partition("x")[0])
 
 
 def _kinds_of(job: Job) -> tuple[str, str]:

@@ -72,20 +72,20 @@ class Pacing:
             self._fill_reservations()
         if not self._spells or not self._has_cheaper_room():
             return
-        for job, source in turn.holders:
+        for job, source in turn.holders.interruptible():
             width = job.running[0].count
             is_reserved = source.spot_vms < width and self._unreserved <= 0
-            may_move = job.interruptible and job.state == "running" and job.id not in self._moved
+            may_move = job.state == "running" and job.id not in self._moved
             if may_move and not is_reserved:
                 self._move_if_it_pays(job, source, width)
 
     def _fill_reservations(self) -> None:
         """Move long jobs from spot to the reservations that no waiting job has taken."""
         turn, shelf = self._turn, self._turn.shelf
-        for job, source in turn.holders:
+        for job, source in turn.holders.interruptible():
             width = job.running[0].count
             fits = 0 < source.spot_vms <= width <= min(-self._unreserved, shelf.free_of_charge)
-            if not (fits and job.interruptible and job.state == "running"):
+            if not (fits and job.state == "running"):
                 continue
             slots_left, changeover = turn.slots_left(job), self._changeover(job)
             spare = job.end_by - job.running[0].end - changeover
@@ -99,7 +99,7 @@ class Pacing:
     def _has_cheaper_room(self) -> bool:
         turn, zones = self._turn, self._turn.yard.zones
         cheapest = next((zone.price_per_hour for zone in zones if zone.room or zone.idle), None)
-        if cheapest is None:
+        if cheapest is None or not (turn.yard.spot_room or any(zone.idle for zone in zones)):
             return False
         in_use = [zone for zone in zones if zone.held > zone.idle]
         has_on_demand = turn.fleet.busy > sum(zone.held - zone.idle for zone in in_use)

@@ -36,35 +36,40 @@ class _Choice(NamedTuple):
 class Queueing:
     """Plans the spot and reserved VMs ahead, the most urgent job first, and starts what is due."""
 
-    def __init__(self, turn: Turn, backlog: float) -> None:
-        self._turn, self._shelf, self._backlog = turn, turn.shelf, backlog
+    def __init__(self, turn: Turn, jobs: list[Job], backlog: float) -> None:
+        self._turn, self._shelf, self._jobs, self._backlog = turn, turn.shelf, jobs, backlog
         self._boot_slots = turn.kind.boot_slots
-        ends = [(turn.slots_left(job), job, source) for job, source in turn.holders]
         soon = _BOOTS_OF_WORK * self._boot_slots
+        # No choice depends on when, after these jobs' latest ends, a VM comes free.
+        horizon = 1 + max(soon, *(max(0, j.due - turn.slot) + turn.run_slots(j) for j in jobs))
+        ends = turn.ending_within(horizon)
         self._vms_back_soon = sum(job.running[0].count for slots, job, _ in ends if slots <= soon)
         self._profile = Profile(
-            self._shelf.spot_vms() + self._shelf.free_of_charge, self._releases(ends)
+            self._shelf.spot_vms() + self._shelf.free_of_charge, self._releases(ends, horizon)
         )
         capacity = max(1, self._profile.free_at_last())
         self._crowding = min(1.0, turn.memory.cheap_vms_wanted / capacity)
 
-    def serve(self, jobs: list[Job]) -> None:
+    def serve(self) -> None:
         turn = self._turn
-        lengths = {job.id: turn.run_slots(job) for job in jobs}
-        for job in sorted(jobs, key=lambda j: (j.due > turn.slot, j.due + lengths[j.id])):
+        for job in sorted(self._jobs, key=lambda j: (j.due > turn.slot, j.due + turn.run_slots(j))):
             can_gain = self._profile.free_now() or self._shelf.idle_on_demand
             if can_gain or self._is_pressed(job) or not self._profile.free_at_last():
-                self._consider(job, lengths[job.id])
+                self._consider(job, turn.run_slots(job))
 
-    def _releases(self, ends: list[tuple[int, Job, Source]]) -> list[tuple[int, int]]:
-        """List when cheap VMs are expected to come free, and how many."""
+    def _releases(self, ends: list[tuple[int, Job, Source]], horizon: int) -> list[tuple[int, int]]:
+        """List when cheap VMs are expected to come free, and how many: all else at the horizon."""
         turn, releases = self._turn, []
+        crews = [(slots, s.spot_vms, job.running[0].count - s.spot_vms) for slots, job, s in ends]
+        later_spot = turn.holders.spot_vms - sum(spot for _, spot, _ in crews)
+        later_on_demand = turn.holders.on_demand_vms - sum(on_demand for *_, on_demand in crews)
+        crews.append((horizon, later_spot, later_on_demand))
         reserved = max(0, turn.fleet.reserved - self._shelf.free_of_charge)
         # Reservations pass from job to job, so the last on-demand VMs to come free hold them.
-        for slots, job, source in sorted(ends, key=lambda end: -end[0]):
-            covered = min(reserved, job.running[0].count - source.spot_vms)
+        for slots, spot, on_demand in sorted(crews, reverse=True):
+            covered = min(reserved, on_demand)
             reserved -= covered
-            releases.append((slots, source.spot_vms + covered))
+            releases.append((slots, spot + covered))
         if (spells := turn.memory.anywhere) and not self._shelf.stalls:
             age_h = turn.slot * turn.slot_h - spells.since_h
             _, away_h = outlast(spells.hazards.down, age_h, 24)

@@ -1,6 +1,5 @@
 """What the rules for one instance type share in one slot."""
 
-from collections.abc import Sequence
 from functools import cached_property
 
 from policies.actions import Action, Admit, Place, Source
@@ -9,7 +8,7 @@ from policies.market import InstanceType
 from policies.portfolio.machines.memory import RunTimes, TypeMemory
 from policies.portfolio.machines.shelf import Shelf
 from policies.run_length import slots_for
-from policies.view import View
+from policies.view import Holders, View
 
 
 class Turn:
@@ -32,9 +31,15 @@ class Turn:
     def shelf(self) -> Shelf:
         return Shelf(self.kind, self.yard, self.memory, self.slot, self.slot_h)
 
-    @cached_property
-    def holders(self) -> Sequence[tuple[Job, Source]]:
-        return self.view.on_machines(self.kind.name)
+    @property
+    def holders(self) -> Holders:
+        return self.view.holders(self.kind.name)
+
+    def ending_within(self, slots: int) -> list[tuple[int, Job, Source]]:
+        """List the holders with fewer slots left than this, each after that number."""
+        by_s = (self.slot + slots) * self._slot_s + self._run_times.most_unused_s()
+        ends = ((self.slots_left(job), job, source) for job, source in self.holders.ending_by(by_s))
+        return [end for end in ends if end[0] < slots]
 
     def run_slots(self, job: Job) -> int:
         """Count the slots for which a waiting job is expected to run."""

@@ -10,8 +10,10 @@ from pytest import approx  # noqa: PT013
 from policies.portfolio.machines import slack
 from policies.portfolio.machines.profile import Profile
 from policies.portfolio.machines.spells import AGES_H, Hazards, Spells, outlast, reassess
+from policies.portfolio.machines.turn import Turn
 from tests.brokerd.engine.fleet.test_machines import capacity, job, market, rows, spot
 from tests.support.builders import run
+from tests.support.machine_markets import random_machines
 
 BANDS = len(AGES_H)
 
@@ -105,6 +107,39 @@ def test_short_jobs_share_a_billed_hour_that_none_of_them_could_pay_for():
     jobs = [job(str(n), 12 * n, "10m", bid=5.0, max_wait="10m") for n in range(4)]
     history = portfolio([spot(0, 0.2), *jobs], HOURLY)
     assert history.total["profit"] == approx(4 * 5 - 60 * 0.2)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_index_of_holders_answers_as_a_walk_through_all_of_them_does(seed, monkeypatch):
+    found, begin = [], Turn.__init__
+
+    def checked(turn, *arguments):
+        begin(turn, *arguments)
+        everyone, holders = turn.view.on_machines(turn.kind.name), turn.holders
+        assert holders.spot_vms == sum(source.spot_vms for _, source in everyone)
+        vms = sum(each.running[0].count for each, _ in everyone)
+        assert holders.spot_vms + holders.on_demand_vms == vms
+        assert holders.interruptible() == [pair for pair in everyone if pair[0].interruptible]
+        ends = [(turn.slots_left(each), each, source) for each, source in everyone]
+        for slots in (2, 5, 30):
+            assert turn.ending_within(slots) == [end for end in ends if end[0] < slots]
+        found.extend(ends)
+
+    monkeypatch.setattr(Turn, "__init__", checked)
+    config, events = random_machines(seed, slot_s=60)
+    assert run(config.with_policy("portfolio"), events).failures == []
+    assert found
+
+
+def test_a_slot_looks_at_no_job_that_is_far_from_its_end(monkeypatch):
+    seen, slots_left = set(), Turn.slots_left
+    monkeypatch.setattr(
+        Turn, "slots_left", lambda t, j: seen.add((j.id, j.state)) or slots_left(t, j)
+    )
+    short = [job(f"short{n}", 10 + n, "5m", max_wait="10m") for n in range(5)]
+    portfolio([spot(0, 0.2), job("long", duration="3h", max_wait="5m"), *short])
+    assert seen
+    assert ("long", "running") not in seen
 
 
 def test_hazards_are_learnt_from_spells_and_give_their_survival():

@@ -7,6 +7,7 @@ from itertools import takewhile
 
 from msgspec.structs import replace
 
+from brokerd.engine.fleet.holders import Holders
 from brokerd.engine.fleet.interface import Claim, Headroom, Surroundings, Wishes
 from brokerd.engine.fleet.machines.outfitter import Outfitter
 from brokerd.engine.fleet.machines.promises import booking_for, claim_of
@@ -17,7 +18,7 @@ from brokerd.engine.fleet.machines.vm import Vm, was_bought
 from brokerd.engine.fleet.provider import SimulatedProvider
 from brokerd.engine.fleet.worst_case import worst_price_per_hour, worst_rent
 from brokerd.engine.stored import Entries, Stored
-from policies import Fleet, Job, Place, Source, Yard
+from policies import Fleet, Job, Place, Yard
 from policies.market import Floats, Ints
 from streams.errors import quoted
 from streams.events import SpotEvent, SpotPrice, VmEvent, VmFailed
@@ -44,9 +45,8 @@ class Machines:
     def yard(self, instance_type: str) -> Yard:
         return self._stocks[instance_type].yard()
 
-    def holders(self, instance_type: str) -> list[tuple[Job, Source]]:
-        sources = self._stocks[instance_type].sources
-        return [(job, sources[job.id]) for job in self._jobs.in_order(sources)]
+    def holders(self, instance_type: str) -> Holders:
+        return self._roster.holders[instance_type]
 
     def paid_ahead(self, instance_type: str, slots: int) -> Ints:
         return self._stocks[instance_type].paid_ahead(slots)

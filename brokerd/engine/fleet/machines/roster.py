@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable
 
+from brokerd.engine.fleet.holders import Holders
 from brokerd.engine.fleet.interface import Surroundings
 from brokerd.engine.fleet.machines.stock import Kept, Stock
 from brokerd.engine.fleet.machines.vm import TRANSITIONS, Trigger, Vm, vm_id
@@ -25,6 +26,7 @@ class Roster:
             name: Stock(kind, kept.get(name) or Kept(), books)
             for name, kind in books.config.as_market.instance_types.items()
         }
+        self.holders = {name: Holders(books.jobs) for name in self.stocks}
         self.last_number = stored.one("last_vm", int) or 0
         self.vms: dict[str, Vm] = {}
         self.crews: dict[str, list[Vm]] = {}
@@ -40,7 +42,7 @@ class Roster:
         for vm in sorted(stored.all("vm", Vm).values(), key=by_number):
             self._restore(vm)
         for job_id in self.crews:
-            self._note_source(job_id)
+            self._note_holder(job_id)
 
     def types_in_use(self) -> set[str]:
         billed = {name for name, stock in self.stocks.items() if any(stock.bill.vms.values())}
@@ -81,7 +83,7 @@ class Roster:
         for vm in vms:
             vm.job = job_id
             del self.stocks[vm.instance_type].free[vm.id]
-        self._note_source(job_id)
+        self._note_holder(job_id)
         self.note_changes(vms)
 
     def put_to_work(self, job_id: str) -> None:
@@ -90,6 +92,7 @@ class Roster:
             stock.usage.idle_s += stock.now_s - vm.since_s
             stock.working += 1
             vm.since_s = float(stock.now_s)
+        self._note_holder(job_id)
         self.note_changes(self.crews[job_id])
 
     def dismiss(self, job_id: str, worked_until_s: float | None) -> None:
@@ -97,7 +100,7 @@ class Roster:
         self.troubled.discard(job_id)
         self.hopeful.discard(job_id)
         self.note_changes(self.crews[job_id])
-        del self.stocks[self.crews[job_id][0].instance_type].sources[job_id]
+        self.holders[self.crews[job_id][0].instance_type].remove(job_id)
         for vm in self.crews.pop(job_id):
             stock, vm.job = self.stocks[vm.instance_type], None
             if worked_until_s is not None:
@@ -145,11 +148,11 @@ class Roster:
     def forget_changes(self) -> None:
         self._changed.clear()
 
-    def _note_source(self, job_id: str) -> None:
+    def _note_holder(self, job_id: str) -> None:
         crew = self.crews[job_id]
         zones = [vm.zone for vm in crew if vm.zone is not None]
         source = Source(len(zones), zones[0] if zones else None)
-        self.stocks[crew[0].instance_type].sources[job_id] = source
+        self.holders[crew[0].instance_type].put(self._jobs.open[job_id], source, len(crew))
 
     def _end(self, vm: Vm, stock: Stock, at_s: float, reason: str) -> None:
         vm.ended_s, vm.reason = at_s, reason

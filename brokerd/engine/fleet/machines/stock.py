@@ -11,7 +11,7 @@ from msgspec import Struct, field
 from brokerd.engine.fleet.interface import Surroundings
 from brokerd.engine.fleet.machines.bill import Account, Bill
 from brokerd.engine.fleet.machines.vm import Vm
-from policies import UNLIMITED, Fleet, InstanceType, Source, Yard, Zone
+from policies import UNLIMITED, Fleet, InstanceType, Yard, Zone
 from policies.market import Ints
 from streams.records import FleetState
 from streams.times import HOUR_S
@@ -53,8 +53,6 @@ class Stock:
         """Oldest first."""
         self.free: dict[str, Vm] = {}
         """Those that no job holds."""
-        self.sources: dict[str, Source] = {}
-        """What each job holds."""
         self.just_lost: Counter[str | None] = Counter()
         self.working = 0
         self._heeds_feed = books.config.machines.use_capacity_feed

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Collection
 
+from brokerd.engine.fleet.holders import Holders
 from brokerd.engine.fleet.interface import Claim, Headroom, Surroundings, Wishes
 from brokerd.engine.fleet.pool.lots import Holdings, Loss, Lots, Metered, Order, Orders
 from brokerd.engine.fleet.worst_case import worst_rent
 from brokerd.engine.stored import Entries, Stored
-from policies import UNLIMITED, Fleet, Job, Place, Rent, Source, Stretch, Yard
+from policies import UNLIMITED, Fleet, Job, Place, Rent, Stretch, Yard
 from policies.market import Floats, Ints
 from streams.events import SpotEvent, SpotInterruption, SpotPrice, VmEvent
 from streams.records import FleetState
@@ -54,8 +55,8 @@ class Pool:
     def yard(self, instance_type: str) -> Yard:
         raise LookupError('the pool has no yard: that needs `fleet = "machines"`')
 
-    def holders(self, instance_type: str) -> list[tuple[Job, Source]]:
-        return []
+    def holders(self, instance_type: str) -> Holders:
+        return Holders(self._jobs)
 
     def paid_ahead(self, instance_type: str, slots: int) -> Ints:
         return self._paid_ahead(instance_type, slots, count_spot=True)
