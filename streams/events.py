@@ -1,7 +1,7 @@
 """Input events: their schemas, their encoding and the order in which they take effect."""
 
 from itertools import pairwise
-from typing import Annotated, Literal, NamedTuple, Self, final
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self, final, get_args
 
 from pydantic import (
     AfterValidator,
@@ -19,9 +19,12 @@ from pydantic import (
     field_validator,
     model_validator,
 )
+from pydantic_core import from_json, to_json
 
 from streams.errors import explain, quoted
-from streams.times import Duration, PositiveDuration, Time
+from streams.near_misses import NearMiss
+from streams.tidying import known_fields, with_near_misses, write_out_unix_times
+from streams.times import Duration, PositiveDuration, Time, format_time
 
 MAX_EVENT_BYTES = 64 * 1024
 MAX_NAME_CHARACTERS = 256
@@ -29,6 +32,8 @@ LINUX = "Linux/UNIX"
 _MAX_NESTING = 8
 # A Schema Registry serializer puts a zero byte and a four-byte schema id before the value.
 _FRAME_BYTES = 5
+# A producer may give a record any timestamp; Kafka's word for none is -1.
+_MAX_TIMESTAMP_MS = 10**13
 
 Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME_CHARACTERS)]
 Amount = Annotated[float, Field(ge=0, le=1e12)]
@@ -38,7 +43,8 @@ Count = Annotated[int, Field(ge=1, le=1_000_000), _WHOLE]
 
 
 class _Wire(BaseModel):
-    model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False)
+    # An unknown field sends a record to `_read_unusual`, which then leaves it out.
+    model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False, extra="forbid")
 
 
 class CurveBid(_Wire):
@@ -92,9 +98,15 @@ Bid = Annotated[
 
 
 class _Event(_Wire):
+    near_misses: ClassVar[tuple[NearMiss, ...]] = ()
+    """A job that has any holds its own, beside its fields, so that no other pays for them."""
+
     def __lt__(self, other: "_Event") -> bool:
         """Break the last ties by content, so that arrival order never matters."""
-        return self.model_dump_json() < other.model_dump_json()
+        return self._content() < other._content()
+
+    def _content(self) -> tuple[str, list[str]]:
+        return self.model_dump_json(), [str(miss) for miss in self.near_misses]
 
 
 _TYPE_OR_RESOURCES: list[JsonValue] = [
@@ -276,29 +288,127 @@ WIRE: TypeAdapter[Event | Mark] = TypeAdapter(
 )
 
 
+_MODELS: dict[str, type[_Event]] = {
+    name: model
+    for model in get_args(Event | Mark)
+    for name in get_args(model.model_fields["type"].annotation)
+}
+EVENT_TYPES = tuple(_MODELS)
+_FIELDS = {name: tuple(model.model_fields) for name, model in _MODELS.items()}
+_MARKS = ("watermark", "end")
+_BID_FIELDS: dict[str | None, tuple[str, ...]] = {
+    "curve": tuple(CurveBid.model_fields),
+    "table": tuple(StepsBid.model_fields),
+}
+_STEP_FIELDS = tuple(BidStep.model_fields)
+# The first release ignored these, so a pool's senders may have fields of their own by these names.
+_NEWER_FIELDS = frozenset({"setup", "checkpoint_every", "actual_duration", "market"})
+
+
 class BadEventError(ValueError):
     """A record or line is not a valid event. The message gives the cause."""
 
 
-def decode(payload: bytes | None) -> Event | Mark:
-    """Read one JSON object as an event, with or without Schema Registry framing."""
+def decode(
+    payload: bytes | None, in_pool: bool = False, timestamp_ms: int | None = None
+) -> Event | Mark:
+    """Read one JSON object as an event, with or without Schema Registry framing.
+
+    `timestamp_ms` is the record's own time, for an event that states none.
+    """
     if not payload:
         raise BadEventError("the record is empty (a tombstone?)")
     if len(payload) > MAX_EVENT_BYTES:
         raise BadEventError(f"the record has {len(payload)} bytes; the limit is {MAX_EVENT_BYTES}")
-    is_framed = payload[0] == 0 and len(payload) >= _FRAME_BYTES
-    body = payload[_FRAME_BYTES:] if is_framed else payload
     try:
-        event: Event | Mark = WIRE.validator.validate_json(body)
+        event: Event | Mark = WIRE.validator.validate_json(
+            payload if payload[0] else _body(payload)
+        )
     except ValidationError as error:
-        cause = _cause(body, error)
-        if is_framed and not body.lstrip().startswith(b"{"):
-            cause = (
-                f"in Schema Registry framing (schema {int.from_bytes(payload[1:_FRAME_BYTES])}) "
-                f"only JSON is read, not Avro or Protobuf, and this is {cause}"
-            )
-        raise BadEventError(cause) from None
+        return _read_unusual(payload, error, in_pool, timestamp_ms)
     return event
+
+
+def decode_stored(encoded: bytes) -> Event | Mark:
+    """Read back what `encode` wrote, which may be longer than the record that it came from."""
+    try:
+        return WIRE.validate_json(encoded)
+    except ValidationError as error:
+        return _read_unusual(encoded, error, False, None)
+
+
+def _body(payload: bytes) -> bytes:
+    return payload[_FRAME_BYTES:] if len(payload) >= _FRAME_BYTES and payload[0] == 0 else payload
+
+
+def fields_of(payload: bytes) -> dict[str, Any] | None:
+    """Give a record's fields as they are written, or None if it is no JSON object."""
+    try:
+        fields = from_json(_body(payload), cache_strings="keys")
+    except ValueError:
+        return None
+    return fields if isinstance(fields, dict) else None
+
+
+def _read_unusual(
+    payload: bytes, error: ValidationError, in_pool: bool, timestamp_ms: int | None
+) -> Event | Mark:
+    """Read a record with unknown fields, nulls, Unix times or no time, or say why it is invalid."""
+    if (written := fields_of(payload)) is None:
+        raise BadEventError(_unreadable(payload, error)) from None
+    fields, misses = _tidied(written, in_pool)
+    # A mark is a claim about a time, so it must state one.
+    if timestamp_ms and 0 < timestamp_ms < _MAX_TIMESTAMP_MS and fields.get("type") not in _MARKS:
+        fields.setdefault("time", format_time(timestamp_ms / 1000))
+    try:
+        event = _validated(fields, in_pool)
+    except ValidationError as invalid:
+        raise BadEventError("; ".join([_cause(payload, invalid), *map(str, misses)])) from None
+    if misses and type(event) is JobRequest:
+        vars(event)["near_misses"] = tuple(misses)
+    return event
+
+
+def _validated(fields: dict[str, Any], in_pool: bool) -> Event | Mark:
+    try:
+        return WIRE.validate_json(to_json(fields))
+    except ValidationError as error:
+        faulty = {name for detail in error.errors() for name in detail["loc"][1:2]}
+        if not (in_pool and (senders_own := faulty & _NEWER_FIELDS)):
+            raise
+    return _validated({name: fields[name] for name in fields if name not in senders_own}, False)
+
+
+def _tidied(written: dict[str, Any], in_pool: bool) -> tuple[dict[str, Any], list[NearMiss]]:
+    misses: list[NearMiss] = []
+    kind = written.get("type")
+    known = _FIELDS.get(kind, ("type",)) if isinstance(kind, str) else ("type",)
+    fields = known_fields(written, known, misses)
+    write_out_unix_times(fields)
+    if isinstance(bid := fields.get("bid"), dict):
+        names = _BID_FIELDS.get(_bid_kind(bid), ("kind",))
+        bid = fields["bid"] = known_fields(bid, names, misses, ("bid",))
+        steps = bid["steps"] if isinstance(bid.get("steps"), list) else []
+        for number, step in enumerate(steps):
+            if isinstance(step, dict):
+                steps[number] = known_fields(step, _STEP_FIELDS, misses, ("bid", "steps", number))
+    if misses:
+        # Rightly spelt, these would change nothing either.
+        idle = {"id", "type"} & fields.keys() | (_NEWER_FIELDS if in_pool else set())
+        idle |= {"resources"} if "instance_type" in fields else set()
+        misses = [miss for miss in misses if miss.meant not in idle]
+    return fields, misses
+
+
+def _unreadable(payload: bytes, error: ValidationError) -> str:
+    body = _body(payload)
+    cause = _cause(body, error)
+    if len(body) == len(payload) or body.lstrip().startswith(b"{"):
+        return cause
+    return (
+        f"in Schema Registry framing (schema {int.from_bytes(payload[1:_FRAME_BYTES])}) "
+        f"only JSON is read, not Avro or Protobuf, and this is {cause}"
+    )
 
 
 def _cause(payload: bytes, error: ValidationError) -> str:
@@ -326,7 +436,8 @@ def _cause(payload: bytes, error: ValidationError) -> str:
 def encode(event: Event | Mark) -> bytes:
     """Write an event as one line of JSON, without the fields that are at their defaults."""
     fields = event.model_dump_json(exclude_defaults=True, exclude={"type"})
-    return f'{{"type":"{event.type}",{fields[1:]}'.encode()
+    encoded = f'{{"type":"{event.type}",{fields[1:]}'.encode()
+    return with_near_misses(encoded, event.near_misses) if event.near_misses else encoded
 
 
 Origin = tuple[str, int, int]

@@ -109,13 +109,15 @@ class JobNotice(AboutJob):
     """A job is promised (`admit`), refused (`reject`) or has to `wait`, or its VMs must `stop`.
 
     On machines, `admit` and `wait` give what is known of the `price` and the expected `start`, and
-    the latest start that the job's terms allow (`start_by`).
+    the latest start that the job's terms allow (`start_by`). A `reject` with the reason `invalid`
+    has a `cause`, and does not use up its `job_id`.
     """
 
     type: Literal["admit", "reject", "wait", "stop"]
     price: NotRequired[float]
     start: NotRequired[str]
     start_by: NotRequired[str]
+    cause: NotRequired[str]
 
 
 class Settlement(AboutJob):

@@ -14,6 +14,8 @@ DAY_S = 24 * HOUR_S
 _UNIT_S = {"d": DAY_S, "h": HOUR_S, "m": 60, "s": 1}
 _PATTERN = "".join(rf"(?:([0-9]+(?:\.[0-9]+)?){unit})?" for unit in _UNIT_S)
 _DURATION = re.compile(_PATTERN)
+# Nine or ten digits span 1973 to 2286; each three more are a finer unit.
+UNIX_TIME = re.compile(r"([0-9]{9,10})(?:[.,]([0-9]+)|((?:[0-9]{3}){0,3}))")
 _HOW_TO_WRITE = 'write a duration like "90s", "10m", "1h30m" or "1d", or a number of seconds'
 
 
@@ -57,13 +59,20 @@ def parse_time(text: str) -> float:
     return datetime.fromisoformat(text).timestamp()
 
 
+def unix_time(text: str) -> datetime | None:
+    """Read a Unix time in seconds or a finer unit, or give None if the text is none."""
+    if unix := UNIX_TIME.fullmatch(text):
+        return datetime.fromtimestamp(float(f"{unix[1]}.{unix[2] or unix[3]}"), UTC)
+    return None
+
+
 def boundary_at_or_after(epoch_s: float, slot_s: int) -> int:
     """Number the first slot boundary that is not before a time. Slot 0 starts at the Unix epoch."""
     return -int(-epoch_s // slot_s)
 
 
 def _time_schema(*_: object) -> CoreSchema:
-    """Refuse numbers, even in quotes, which pydantic would read as seconds or milliseconds."""
+    """Refuse numbers, even in quotes, of which pydantic would read any as a time."""
     aware = core_schema.datetime_schema(
         tz_constraint="aware",
         ge=datetime(1970, 1, 1, tzinfo=UTC),

@@ -192,6 +192,7 @@ class Config(_Table):
     policy: str = "lyapunov"
     shadow: list[str] = []
     default_max_wait: Duration = DAY_S
+    near_misses: Literal["warn", "refuse"] = "warn"
     exchange_rates: dict[Currency, Positive] = {}
     kafka: KafkaSettings = KafkaSettings()
     http: HttpConfig = HttpConfig()

@@ -70,7 +70,7 @@ class Session:
         over = setting.clock == "events" and progress is not None and progress.finished
         if over and not await has_records_from(log, self._read_to):
             return
-        inbox = Inbox(config.topics, self._read_to)
+        inbox = Inbox(config, self._read_to)
         async with AsyncExitStack() as stack:
             clock: EventClock | WallClock = EventClock(config, inbox, self._engine)
             if setting.clock == "wall":

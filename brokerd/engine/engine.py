@@ -9,12 +9,13 @@ from brokerd.config import Config
 from brokerd.engine.books import Books
 from brokerd.engine.choosing.choice import TypeChoice
 from brokerd.engine.compatibility import check_config
+from brokerd.engine.core import Choice
 from brokerd.engine.deciding.driver import Driver, Supervisor, unsupervised
 from brokerd.engine.deciding.rules import Agenda
 from brokerd.engine.execution import execute
 from brokerd.engine.intake import Intake
 from brokerd.engine.report import Taken, ledger_record
-from brokerd.engine.step import Outcome, Step
+from brokerd.engine.step import InvalidJob, Outcome, Step
 from brokerd.engine.stored import Stored
 from brokerd.engine.upgrade import upgraded
 from streams.events import JobEnd, PowerPrice, SpotEvent, Stamped, VmEvent
@@ -44,6 +45,11 @@ class Engine:
         return self._books.core.slot
 
     @property
+    def active(self) -> Choice:
+        """Give the policy in force, with its parameters."""
+        return self._books.core.active
+
+    @property
     def idle(self) -> bool:
         """Tell whether nothing is left to do: no job, no postponed event and no VM to release."""
         books = self._books
@@ -66,13 +72,21 @@ class Engine:
         return self._books.entries(changed_only=False) | self._driver.entries(changed_only=False)
 
     def step(
-        self, step: Step, events: Sequence[Stamped], supervisor: Supervisor = unsupervised
+        self,
+        step: Step,
+        events: Sequence[Stamped],
+        supervisor: Supervisor = unsupervised,
+        invalid: Sequence[InvalidJob] = (),
     ) -> Outcome:
         """Take the next step. Boundaries must come in order, with none left out."""
-        return self.outcome_of(self.advance(step, events, supervisor))
+        return self.outcome_of(self.advance(step, events, supervisor, invalid))
 
     def advance(
-        self, step: Step, events: Sequence[Stamped], supervisor: Supervisor = unsupervised
+        self,
+        step: Step,
+        events: Sequence[Stamped],
+        supervisor: Supervisor = unsupervised,
+        invalid: Sequence[InvalidJob] = (),
     ) -> Taken:
         """Take the next step without making its ledger record."""
         books = self._books
@@ -86,9 +100,13 @@ class Engine:
         ready = books.postponed.sort_out(step, events, refusals)
         if step.interim:
             self._take_in_between(step, ready)
-            agenda, failure = Agenda(), None
         else:
             self._cross_boundary(step, ready)
+        if invalid or refusals:
+            self._intake.answer_invalid(invalid)
+        if step.interim:
+            agenda, failure = Agenda(), None
+        else:
             agenda, failure = self._decide(step, supervisor)
             self._open_slot(step)
         self._driver.end_step()

@@ -10,7 +10,7 @@ from brokerd.engine.jobs.effort import as_type
 from brokerd.engine.jobs.screening import Screen
 from brokerd.engine.jobs.terms import Terms
 from brokerd.engine.prices.power import Interval
-from brokerd.engine.step import Refusal
+from brokerd.engine.step import InvalidJob, Refusal
 from policies import Job
 from streams.errors import InputError, quoted
 from streams.events import (
@@ -38,6 +38,7 @@ class Intake:
         self._screen = Screen(books.config)
         self._has_rent_limits = bool(books.config.rent_limits)
         self._max_open_jobs = books.config.limits.max_open_jobs
+        self._refuses_near_misses = books.config.near_misses == "refuse"
 
     def take(self, stamped: Stamped, next_slot: int, replace_at_s: float | None = None) -> None:
         """Apply one event. Spot VMs that it costs us are replaced at `replace_at_s`, if given."""
@@ -68,6 +69,27 @@ class Intake:
             elif cause := self._job(event, time_s, next_slot):
                 self.refusals.append(Refusal(stamped, cause))
 
+    def answer_invalid(self, undecoded: Iterable[InvalidJob]) -> None:
+        """Reject these and the step's refused requests, and leave their ids free for better ones.
+
+        One with the id of a real job gets no answer, which would pass for that job's end.
+        """
+        books, invalid = self._books, list(undecoded)
+        for (_, _, _, event, _), cause in self.refusals:
+            if type(event) is JobRequest and not self._is_known(event.id):
+                invalid.append(InvalidJob(event.id, event.customer, cause))
+        postponed = books.postponed.job_ids() if invalid else ()
+        for job_id, customer, cause in invalid:
+            if not (self._is_known(job_id) or job_id in postponed):
+                books.ledger.jobs["submitted"] += 1
+                books.ledger.jobs["rejected"] += 1
+                is_named = customer and books.market.fleet == "machines"
+                whose = {"customer": customer} if is_named else {}
+                books.journal.write("reject", "invalid", job_id=job_id, **whose, cause=cause)
+
+    def _is_known(self, job_id: str) -> bool:
+        return job_id in self._books.jobs.open or job_id in self._books.recent.keys
+
     def tells_a_duration(self, stamped: Stamped) -> bool:
         """Tell whether an event is only for the simulated provider, about a job that it knows."""
         event, books = stamped.event, self._books
@@ -90,6 +112,8 @@ class Intake:
         book = books.jobs
         if job_id in book.open or job_id in books.recent.keys:
             return f"duplicate job id {quoted(job_id)}; the first request stands"
+        if self._refuses_near_misses and request.near_misses:
+            return "; ".join(map(str, request.near_misses))
         books.ledger.jobs["submitted"] += 1
         book.last_number += 1
         job = self._terms.job_for(request, time_s, slot, book.last_number)

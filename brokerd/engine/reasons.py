@@ -1,6 +1,7 @@
 """The reasons that the engine gives for its own decisions. Policies declare theirs."""
 
 REASONS = {
+    "invalid": "The request was not taken, for the `cause` given. Its id stays free.",
     "unknown_instance_type": "The config has no such instance type.",
     "no_type_fits": "No instance type has all of the `resources` that the job asks for.",
     "needs_machines": 'A job may ask for `resources` only with `fleet = "machines"`.',

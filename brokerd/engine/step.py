@@ -32,6 +32,14 @@ class Refusal(NamedTuple):
     cause: str
 
 
+class InvalidJob(NamedTuple):
+    """A request that cannot be used, but whose sender can be told."""
+
+    id: str
+    customer: str | None
+    cause: str
+
+
 class Outcome(NamedTuple):
     decisions: list[AnyDecision]
     ledger: LedgerRecord

@@ -58,6 +58,8 @@ class Record(Struct, frozen=True, gc=False):
     offset: int
     key: bytes | None
     value: bytes | None
+    timestamp_ms: int | None = None
+    """When its producer made it, or the broker took it, as the topic is set."""
 
 
 class LogError(Exception):

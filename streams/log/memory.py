@@ -43,8 +43,8 @@ class _Stored:
     def index(self, offset: int) -> int:
         return bisect_left(self.records, offset, key=lambda record: record.offset)
 
-    def append(self, transactional_id: str, message: Message) -> int:
-        record = Record(self.next_offset, message.key, message.value)
+    def append(self, transactional_id: str, message: Message, timestamp_ms: int | None) -> int:
+        record = Record(self.next_offset, message.key, message.value, timestamp_ms)
         self.records.append(record)
         self.open_transactions.setdefault(transactional_id, []).append(record)
         self.next_offset += 1
@@ -65,6 +65,8 @@ class MemoryLog:
     """The `Log` interface, and plain methods for what a broker does by itself."""
 
     def __init__(self) -> None:
+        self.timestamp_ms: int | None = None
+        """What new records are stamped with. It has no clock, so that runs repeat exactly."""
         self._topics: dict[str, Topic] = {}
         self._stored: dict[Partition, _Stored] = {}
         self._epochs: dict[str, int] = {}
@@ -285,7 +287,8 @@ class MemoryWriter:
         if message.key is None and self._log._topics[message.topic].compacted:
             raise RefusedError(f"topic {message.topic!r} is compacted; give each record a key")
         partition = Partition(message.topic, number)
-        return partition, self._log._find(partition).append(self._id, message)
+        stored = self._log._find(partition)
+        return partition, stored.append(self._id, message, self._log.timestamp_ms)
 
     async def send_offsets(self, consumed: Mapping[Partition, int]) -> None:
         """Add the consumer group's offsets to the open transaction."""

@@ -4,15 +4,13 @@ import re
 from collections.abc import Hashable, Iterable
 from datetime import UTC, datetime, timezone, tzinfo
 
-from streams.times import DAY_S, HOUR_S, parse_duration
+from streams.times import DAY_S, HOUR_S, parse_duration, unix_time
 from streams.traces.tables import Row
 from streams.traces.tables.dates import date_readings
 from streams.traces.tables.numbers import number_readings
 from streams.traces.tables.repeated_hour import clock_change
 
 LAST_TIME_S = datetime(2200, 1, 1, tzinfo=UTC).timestamp()
-# Nine or ten digits span 1973 to 2286; each three more are a finer unit.
-_UNIX_TIME = re.compile(r"([0-9]{9,10})(?:[.,]([0-9]+)|((?:[0-9]{3}){0,3}))")
 _CLOCK = re.compile(
     r"(?:([0-9]{1,5})(?:-| days?,? ))?(?:([0-9]{1,6}):)?([0-5]?[0-9]):([0-5][0-9](?:\.[0-9]+)?)"
 )
@@ -24,8 +22,7 @@ def written_moment(row: Row, field: str) -> datetime:
     It is naive if the cell gives no zone.
     """
     text, table = row.raw(field), row.table
-    if unix := _UNIX_TIME.fullmatch(text):
-        time = datetime.fromtimestamp(float(f"{unix[1]}.{unix[2] or unix[3]}"), UTC)
+    if time := unix_time(text):
         table.options.confirm_timezone(time)
         return time
     if table.origin_s is not None and not (len(text) > 9 and date_readings(text)):
@@ -39,8 +36,8 @@ def counts_seconds(texts: Iterable[str]) -> bool:
     """Say whether a column's times can only be seconds from zero, and not dates or Unix times."""
     for text in texts:
         is_number, is_date = bool(number_readings(text)), bool(date_readings(text))
-        if _UNIX_TIME.fullmatch(text) or is_number != is_date:
-            return is_number and not _UNIX_TIME.fullmatch(text)
+        if unix_time(text) or is_number != is_date:
+            return is_number and not unix_time(text)
     return False
 
 

@@ -40,6 +40,10 @@ class Story:
         return bool(self.records) and self.records[-1]["type"] in ENDINGS
 
     @property
+    def was_invalid(self) -> bool:
+        return self.has_ended and is_invalid(self.records[-1])
+
+    @property
     def may_lack_its_start(self) -> bool:
         if self.kept_from_s is None:
             return False
@@ -47,6 +51,11 @@ class Story:
             return self.request.time.timestamp() < self.kept_from_s
         # A `wait` may also come in the middle.
         return not (self.records and self.records[0]["type"] in ("admit", "reject"))
+
+
+def is_invalid(record: AnyDecision) -> bool:
+    """Tell whether a record turns a request away and leaves its id free."""
+    return record["type"] == "reject" and "cause" in record
 
 
 async def find_story(log: Log, config: Config, job_id: str) -> Story | None:
@@ -75,7 +84,8 @@ class _Search:
         story.now_s = _time_s(last) if last else None
         await self._read_placements()
         # The pool's records name no customer, and it has none for a job that waits unadmitted.
-        if not story.records or self._config.fleet == "pool" or story.may_lack_its_start:
+        is_open = not story.records or story.was_invalid or story.may_lack_its_start
+        if is_open or self._config.fleet == "pool":
             await self._read_requests()
         if story.records and not any(r.keys() & {"price", "revenue"} for r in story.records):
             await self._read_quotes()
@@ -101,10 +111,14 @@ class _Search:
             story.records.append(decision)
 
     def _pass_over(self) -> None:
-        """Forget a job that has ended, because a later one has its id."""
+        """Forget a job that has ended or was invalid, because a later one has its id."""
         story = self._story
-        self._previous_end_s = parse_time(story.records[-1]["time"])
-        story.records, story.earlier_jobs = [], story.earlier_jobs + 1
+        if story.was_invalid:
+            story.refusal = story.records[-1]["cause"]
+        else:
+            self._previous_end_s = parse_time(story.records[-1]["time"])
+            story.earlier_jobs += 1
+        story.records = []
 
     async def _read_requests(self) -> None:
         story, requests = self._story, dict[Origin, JobRequest | None]()
@@ -114,13 +128,17 @@ class _Search:
                 requests |= self._as_request(partition, record)
             if any(requests.values()):
                 break
-        if requests and (len(requests) > 1 or not story.records or None in requests.values()):
+        is_untaken = not story.records or story.was_invalid
+        if requests and (len(requests) > 1 or is_untaken or None in requests.values()):
             async for origin, cause in self._dead_letters():
                 if origin in requests:
                     del requests[origin]
                     story.refusal = cause
         taken = sorted(filter(None, requests.values()), key=lambda request: request.time)
-        if taken and story.has_ended:
+        if taken and story.was_invalid:
+            if taken[-1].time.timestamp() > self._previous_end_s:
+                self._pass_over()
+        elif taken and story.has_ended:
             free_s = parse_time(story.records[-1]["time"]) + self._config.limits.duplicate_window
             if taken[-1].time.timestamp() > free_s:
                 self._pass_over()
@@ -134,7 +152,7 @@ class _Search:
         if self._key not in payload and b"\\" not in payload:
             return {}
         try:
-            event = decode(payload)
+            event = decode(payload, self._config.fleet == "pool", record.timestamp_ms)
         except BadEventError:
             spellings = (json.dumps(self._id, ensure_ascii=escaped) for escaped in (True, False))
             pattern = rf'"id"\s*:\s*({"|".join(map(re.escape, spellings))})'

@@ -40,6 +40,8 @@ def facts(story: Story, currency: str) -> Iterator[tuple[str, str]]:
     yield "State", _state(story, steps)
     if steps and steps[-1]["type"] not in ("admit", "run", "complete"):
         yield "Why", why(steps[-1])
+    if story.was_invalid:
+        yield "Cause", records[-1]["cause"]
     if amount := next(filter(None, (_amount(r, currency) for r in reversed(records))), None):
         yield "Price", amount
     if runs := _runs_now(story, steps) or _last_runs(steps):
@@ -51,8 +53,10 @@ def facts(story: Story, currency: str) -> Iterator[tuple[str, str]]:
 def remarks(story: Story) -> Iterator[str]:
     if story.may_lack_its_start:
         yield f"{expiry(story)}, so the story may be incomplete."
-    if story.refusal:
+    if story.refusal and not story.was_invalid:
         yield f"Another request with this id was not used: {story.refusal}"
+    for miss in story.request.near_misses if story.request else ():
+        yield f"In its request, {miss}."
     if story.earlier_jobs:
         yield f"This is the latest of {story.earlier_jobs + 1:,} jobs with this id."
 

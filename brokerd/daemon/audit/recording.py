@@ -83,7 +83,7 @@ async def record(log: Log, config: Config, into: Sorter) -> Recording:
     for partition, span in (await log.spans(await topics.input_partitions(log))).items():
         recording.expired |= span.start > 0
         async for stored in read_range(log, partition, *span):
-            (entry,) = decode_records(topics, partition, [stored])
+            (entry,) = decode_records(config, partition, [stored])
             content = entry.content
             if isinstance(content, str) or (*partition, stored.offset) in refused:
                 recording.left_out += 1

@@ -173,7 +173,7 @@ class _Audit:
         last, slot = self._engine.slot, step.time_s // self._config.slot_s
         if not (last == slot if step.interim else last in (None, slot - 1)):
             raise DifferenceError(f"{place}: a step at {ledger['time']} is out of order")
-        entries = await self._input.of(ledger, self._config.topics)
+        entries = await self._input.of(ledger, self._config)
         supervisor = _time_out if ledger["fallback"] == "timeout" else unsupervised
         stepped = take_step(self._config, self._engine, step, entries, supervisor)
         if "from_offsets" in ledger:

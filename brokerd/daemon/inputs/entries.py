@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 from msgspec import Struct
 
+from brokerd.config import Config
 from streams.events import BadEventError, Mark, Stamped, decode, stamp
 from streams.log.interface import Partition, Record
-from streams.topics import Topics
 
 
 class Entry(Struct, frozen=True, gc=False):
@@ -18,12 +18,13 @@ class Entry(Struct, frozen=True, gc=False):
     content: Stamped | Mark | str
 
 
-def decode_records(topics: Topics, partition: Partition, records: Iterable[Record]) -> list[Entry]:
+def decode_records(config: Config, partition: Partition, records: Iterable[Record]) -> list[Entry]:
     entries, (topic, number) = [], partition
+    topics, in_pool = config.topics, config.fleet == "pool"
     for record in records:
         content: Stamped | Mark | str
         try:
-            event = decode(record.value)
+            event = decode(record.value, in_pool, record.timestamp_ms)
         except BadEventError as error:
             content = str(error)
         else:

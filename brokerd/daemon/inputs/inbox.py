@@ -6,11 +6,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
 
+from brokerd.config import Config
 from brokerd.daemon.inputs.entries import Entry, decode_records
 from brokerd.daemon.runtime.host import Host
 from streams.events import Mark
 from streams.log.interface import Partition, Reader, Record
-from streams.topics import Topics
 
 # Shared among a market's partitions. Beyond either, fetching pauses until a step makes room.
 _MAX_RECORDS = 100_000
@@ -41,10 +41,10 @@ class Lane:
 
 
 class Inbox:
-    def __init__(self, topics: Topics, positions: Mapping[Partition, int]) -> None:
+    def __init__(self, config: Config, positions: Mapping[Partition, int]) -> None:
         self.lanes = {partition: Lane(offset) for partition, offset in positions.items()}
         self.changed = asyncio.Event()
-        self._topics = topics
+        self._config = config
 
     def is_full(self, lane: Lane) -> bool:
         lanes = len(self.lanes)
@@ -99,4 +99,4 @@ class Inbox:
         }
 
     def _decode(self, batch: Mapping[Partition, list[Record]]) -> dict[Partition, list[Entry]]:
-        return {p: decode_records(self._topics, p, records) for p, records in batch.items()}
+        return {p: decode_records(self._config, p, records) for p, records in batch.items()}

@@ -165,7 +165,7 @@ class _Follower:
                 await self._commit()
 
     async def _take_in(self, active: _ActiveStep, step_input: StepInput) -> None:
-        entries = await step_input.of(active, self._config.topics)
+        entries = await step_input.of(active, self._config)
         if self._follows_real_vms:
             entries = for_simulation(entries, active.get("finished", {}), step_of(active).time_s)
         for entry in entries:

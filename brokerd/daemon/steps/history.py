@@ -3,13 +3,13 @@
 from collections import deque
 from typing import Literal, NotRequired, TypedDict
 
+from brokerd.config import Config
 from brokerd.daemon.inputs.entries import Entry, decode_records
 from brokerd.daemon.topics import offsets
 from brokerd.daemon.topics.partitions import place_of
 from brokerd.engine import Step
 from streams.log.interface import ExpiredError, Log, Partition, Reader, Record
 from streams.times import parse_time
-from streams.topics import Topics
 
 # The records are known to exist, so only a range that ends in markers waits at all.
 _POLL_S = 0.02
@@ -49,7 +49,7 @@ class StepInput:
         self._read_to = read_to
         self._open: dict[Partition, tuple[Reader, deque[Record]]] = {}
 
-    async def of(self, ledger: PastStep, topics: Topics) -> list[Entry]:
+    async def of(self, ledger: PastStep, config: Config) -> list[Entry]:
         """Raise `ExpiredError` if any of it is gone."""
         for partition, offset in offsets.from_record(ledger.get("from_offsets", {})).items():
             if self._read_to.get(partition) != offset:
@@ -60,7 +60,7 @@ class StepInput:
         for partition, end in offsets.from_record(ledger["offsets"]).items():
             if (start := self._read_to.get(partition, 0)) < end:
                 records = await self._read(partition, start, end)
-                entries += decode_records(topics, partition, records)
+                entries += decode_records(config, partition, records)
             self._read_to[partition] = end
         return entries
 

@@ -7,6 +7,7 @@ import msgspec
 
 from brokerd.config import Config
 from brokerd.daemon.inputs.entries import Entry
+from brokerd.daemon.inputs.invalid import invalid_job
 from brokerd.daemon.inputs.marks import is_credible
 from brokerd.engine import Engine, Outcome, Step
 from brokerd.engine.deciding.driver import Supervisor
@@ -40,7 +41,12 @@ def take_step(
         elif not is_credible(content, step.time_s, config):
             cause = "time: the mark is years away from the clock"
             causes[(*entry.partition, entry.offset)] = cause, entry.payload
-    outcome = engine.step(step, events, supervisor)
+    invalid = [
+        job
+        for (topic, _, _), (cause, payload) in sorted(causes.items())
+        if topic == config.topics.jobs and (job := invalid_job(payload, cause[:_CAUSE_CHARACTERS]))
+    ]
+    outcome = engine.step(step, events, supervisor, invalid)
     ledger = outcome.ledger
     ledger["events"]["refused"] += len(causes)
     if "finished" in ledger:

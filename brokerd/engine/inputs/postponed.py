@@ -8,7 +8,17 @@ from msgspec import Raw
 from brokerd.config import Config
 from brokerd.engine.step import Refusal, Step
 from brokerd.engine.stored import Entries, Stored
-from streams.events import WIRE, Control, JobEnd, Mark, Origin, Stamped, encode, stamp
+from streams.events import (
+    Control,
+    JobEnd,
+    JobRequest,
+    Mark,
+    Origin,
+    Stamped,
+    decode_stored,
+    encode,
+    stamp,
+)
 from streams.times import format_time
 
 
@@ -61,6 +71,9 @@ class Postponed:
                 yield self._events[self._by_time[node][1]]
                 nodes += [2 * node + 1, 2 * node + 2]
 
+    def job_ids(self) -> set[str]:
+        return {each.key for each in self._events.values() if type(each.event) is JobRequest}
+
     def entries(self, *, changed_only: bool) -> Entries:
         numbers = self._changed if changed_only else self._events
         packed = {f"held/{number}": _pack(self._events.get(number)) for number in numbers}
@@ -103,6 +116,6 @@ def _pack(stamped: Stamped | None) -> tuple[Raw, Origin] | None:
 
 
 def _unpack(payload: Raw, origin: Origin) -> Stamped:
-    event = WIRE.validate_json(bytes(payload))
+    event = decode_stored(bytes(payload))
     assert not isinstance(event, Mark)
     return stamp(event, origin)

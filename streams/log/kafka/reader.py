@@ -103,6 +103,8 @@ def committed_records(
             if any(ControlRecord.parse(marker.key) == ABORT_MARKER for marker in batch):
                 aborting.discard(batch.producer_id)
         elif not (batch.is_transactional and batch.producer_id in aborting):
-            records += [Record(r.offset, r.key, r.value) for r in batch if r.offset >= position]
+            records += [
+                Record(r.offset, r.key, r.value, r.timestamp) for r in batch if r.offset >= position
+            ]
         position = max(position, batch.next_offset)
     return records, position

@@ -1,6 +1,7 @@
 """What both forms of the log promise."""
 
 import asyncio
+from unittest.mock import ANY
 
 import pytest
 from aiokafka import AIOKafkaProducer
@@ -78,7 +79,7 @@ async def test_markers_take_up_offsets_and_position_passes_them(log, parts, writ
     async with asyncio.timeout(PATIENCE_S):
         while reader.position(a) < 5:
             records += (await reader.poll(0.01)).get(a, [])
-    assert records == [Record(1, None, None), Record(3, None, b"3")]
+    assert records == [Record(1, None, None, ANY), Record(3, None, b"3", ANY)]
     assert await log.spans([a]) == {a: Span(0, 5)}
     assert await reader.poll(0.01) == {}
 
@@ -159,14 +160,14 @@ async def test_paused_partition_waits_and_resumes_at_once(log, parts, writer, cl
     reader = closing(await log.open_reader({a: 0, b: 0}))
     assert await reader.poll(0.01, paused=[a]) == await reader.poll(0, paused=[a, b]) == {}
     assert reader.position(a) == 0
-    assert await reader.poll(0) == {a: [Record(0, None, b"a")]}
+    assert await reader.poll(0) == {a: [Record(0, None, b"a", ANY)]}
 
 
 async def test_waiting_poll_returns_when_records_come(log, parts, writer, closing):
     reader = closing(await log.open_reader(dict.fromkeys(parts, 0)))
     polling = asyncio.create_task(reader.poll(10 * PATIENCE_S))
     await writer.commit([to(parts[2], b"x")])
-    assert await asyncio.wait_for(polling, PATIENCE_S) == {parts[2]: [Record(0, None, b"x")]}
+    assert await asyncio.wait_for(polling, PATIENCE_S) == {parts[2]: [Record(0, None, b"x", ANY)]}
 
 
 async def test_offset_beyond_the_end_is_not_reset(log, parts, closing):

@@ -123,8 +123,8 @@ def test_an_unknown_job_a_dead_letter_and_a_missing_market_are_told_apart(market
     invalid = encode(job("é", 0.5)).replace(b'"1h"', b'"long"').replace("é".encode(), b"\\u00e9")
     pool.run(("main.jobs", invalid), job("far", 10**5), until=1)
     assert "no record of a job 'a'; check the id" in pool.ask(status=2)
-    assert "job 'é' was not used: duration: write a duration" in pool.ask("é", status=2)
-    assert "job 'far' was not used: time:" in pool.ask("far", status=2)
+    assert "(invalid) Cause duration: write a duration" in pool.ask("é")
+    assert "(invalid) Cause time: further" in pool.ask("far")
 
 
 def test_expired_records_are_owned_up_to(market):

@@ -7,7 +7,7 @@ import pytest
 from brokerd.config.advice import fitting_policies
 from streams.events import MAX_EVENT_BYTES, encode
 from streams.log.memory import MemoryLog
-from tests.support.builders import SITE, at, config, control, interruption, job, spot
+from tests.support.builders import SITE, config, control, interruption, job, spot
 from tests.support.daemons import (
     decisions_of_backtest,
     decisions_on_topics,
@@ -50,9 +50,8 @@ BAD = [
     ("jobs", bad_job(count=10**30), "count: input should be less than"),
     ("jobs", bad_job(duration=1e17), "duration: input should be less than"),
     ("jobs", bad_job(time="2025-01-06T00:30:00"), "time: input should have timezone"),
-    ("jobs", bad_job(time=at(0.5).timestamp()), "time: write an RFC 3339 time"),
-    ("jobs", bad_job(time=f"{at(0.5).timestamp():.0f}"), "time: write an RFC 3339 time"),
-    ("jobs", bad_job(deadline=f"{at(9).timestamp():.0f}"), "deadline: write an RFC 3339 time"),
+    ("jobs", bad_job(time=1800), "time: write an RFC 3339 time"),
+    ("jobs", bad_job(deadline="20250106"), "deadline: write an RFC 3339 time"),
     ("jobs", bad_job(time="0001-01-01T00:00:00+23:59"), "time: input should be greater than"),
     ("jobs", bad_job(time="9999-12-31T23:59:59-23:59"), "time: input should be less than"),
     ("jobs", encode(job("future", time=DECADES_H)), "further than `limits.horizon`"),
@@ -85,6 +84,13 @@ async def run_replayed(log, market, events):
     await run_to_the_end(log, market)
 
 
+async def decided(log, market):
+    """Give the decisions about valid jobs, less their ids, which count the others too."""
+    streams = (await decisions_on_topics(log, market)).values()
+    found = [json.loads(payload) for stream in streams for payload in stream]
+    return [record | {"id": None} for record in found if record["reason"] != "invalid"]
+
+
 both_clocks = pytest.mark.parametrize("run", [run_live, run_replayed])
 
 
@@ -102,7 +108,7 @@ async def test_each_bad_record_is_a_dead_letter_with_its_cause_and_changes_nothi
     for letter, (topic, payload, cause) in zip(letters, bad, strict=True):
         assert cause in letter["cause"]
         assert (letter["topic"], letter["payload_bytes"]) == (topic, len(payload or b""))
-    assert await decisions_on_topics(dirty, market) == await decisions_on_topics(clean, market)
+    assert await decided(dirty, market) == await decided(clean, market)
     ledgers = [await records(log, market.topics.ledger) for log in (clean, dirty)]
     assert [r["time"] for r in ledgers[0]] == [r["time"] for r in ledgers[1]]
     assert ledgers[1][-1]["jobs"]["completed"] == 2
