@@ -100,13 +100,11 @@ class Engine:
         ready = books.postponed.sort_out(step, events, refusals)
         if step.interim:
             self._take_in_between(step, ready)
-        else:
-            self._cross_boundary(step, ready)
-        if invalid or refusals:
             self._intake.answer_invalid(invalid)
-        if step.interim:
             agenda, failure = Agenda(), None
         else:
+            self._cross_boundary(step, ready)
+            self._intake.answer_invalid(invalid)
             agenda, failure = self._decide(step, supervisor)
             self._open_slot(step)
         self._driver.end_step()

@@ -74,6 +74,8 @@ class Intake:
 
         One with the id of a real job gets no answer, which would pass for that job's end.
         """
+        if not (undecoded or self.refusals):
+            return
         books, invalid = self._books, list(undecoded)
         for (_, _, _, event, _), cause in self.refusals:
             if type(event) is JobRequest and not self._is_known(event.id):
@@ -125,7 +127,7 @@ class Intake:
             self._reject(request, "spending_limit")
         else:
             book.enqueue(job)
-            if books.recent.was_cancelled(job_id):
+            if job_id in books.recent.withdrawn:
                 books.lifecycle.cancel(job)
             elif books.provider and request.actual_duration is not None:
                 books.provider.note_duration(job, request.actual_duration)

@@ -24,7 +24,7 @@ from streams.events import (
 )
 from streams.near_misses import meant_by
 from streams.traces.files import TraceFile
-from streams.traces.summary import Glance
+from streams.traces.summary import BATCH_EVENTS, Glance
 
 _OBJECT_ON_A_LINE = re.compile(rb"^\{[ \t]*\S", re.MULTILINE)
 _EVENT_FIELDS = frozenset(name for model in get_args(Event) for name in model.model_fields)
@@ -47,15 +47,19 @@ def recognises(head: bytes) -> bool:
 
 def scan(file: TraceFile) -> Iterator[list[Glance]]:
     """Glance at the events in batches, in the file's order, without checking every field."""
-    harmless = _EVENT_FIELDS
+    harmless, batch = _EVENT_FIELDS, list[Glance]()
     for number, lines in file.line_batches():
         glances = _glance_at(lines, harmless)
         if glances is None:
             glances = [Glance.at(event) for event in _decode(file, number, lines)]
             if len(more := harmless | _harmless_fields(lines)) <= _MAX_HARMLESS_FIELDS:
                 harmless = more
-        if glances:
-            yield glances
+        batch += glances
+        if len(batch) >= BATCH_EVENTS:
+            yield batch
+            batch = []
+    if batch:
+        yield batch
 
 
 def _harmless_fields(lines: list[bytes]) -> set[str]:

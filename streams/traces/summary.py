@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime
+from functools import lru_cache
+from itertools import chain
 from typing import Annotated, NamedTuple, Self
 
 import msgspec
@@ -12,6 +14,7 @@ import msgspec
 from streams.events import LINUX, Event
 from streams.times import DAY_S, parse_duration
 
+BATCH_EVENTS = 1024
 _Aware = Annotated[datetime, msgspec.Meta(tz=True)]
 
 
@@ -107,10 +110,15 @@ def add_to_summary(summary: Summary, glances: Sequence[Glance]) -> list[Glance]:
 
 def _count_lengths(lengths_s: Counter[int], jobs: Sequence[Glance]) -> None:
     written = [job.duration if job.actual_duration is None else job.actual_duration for job in jobs]
-    for length, count in Counter(written).items():
-        # A bad one is reported with its line when the event is decoded.
-        with suppress(ValueError):
-            lengths_s[min(int(parse_duration(length)), DAY_S)] += count
+    lengths_s.update(chain.from_iterable(map(_whole_seconds, written)))
+
+
+@lru_cache(maxsize=4096)
+def _whole_seconds(length: str | float | None) -> tuple[int, ...]:
+    """Give nothing for a bad length, which is reported with its line when the event is decoded."""
+    with suppress(ValueError):
+        return (min(int(parse_duration(length)), DAY_S),)
+    return ()
 
 
 def _widened(span: Span | None, glances: Sequence[Glance]) -> Span:

@@ -21,11 +21,10 @@ from streams.traces.gaps import GapFinder
 from streams.traces.jobs.google import is_part_of_log
 from streams.traces.options import ReadOptions
 from streams.traces.sorting import RUN_EVENTS, Sorter
-from streams.traces.summary import Glance, Summary, add_to_summary
+from streams.traces.summary import BATCH_EVENTS, Glance, Summary, add_to_summary
 
 # Each streamed file stays open, and some systems allow a process only 256. The rest are sorted.
 _MAX_STREAMED_FILES = 64
-_BATCH_EVENTS = 1024
 
 
 class Trace:
@@ -130,7 +129,7 @@ class Trace:
                 self._sorter.add(map(stamp, read(file)))
             return
         events = read(file)
-        while batch := list(islice(events, _BATCH_EVENTS)):
+        while batch := list(islice(events, BATCH_EVENTS)):
             self._note(file, [Glance.at(event) for event in batch])
             self._sorter.add(map(stamp, batch))
 
