@@ -22,7 +22,7 @@ from streams.events import (
     fields_of,
     stamp,
 )
-from streams.near_misses import meant_by
+from streams.events.near_misses import meant_by
 from streams.traces.files import TraceFile
 from streams.traces.summary import BATCH_EVENTS, Glance
 

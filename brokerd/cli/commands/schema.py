@@ -9,8 +9,8 @@ from pydantic import TypeAdapter
 from brokerd.cli.asyncapi import document
 from brokerd.config import Config
 from streams.events import WIRE
+from streams.events.tidying import TIME_FIELDS
 from streams.records import DeadLetter, DecisionRecord, LedgerRecord
-from streams.tidying import TIME_FIELDS
 from streams.times import UNIX_TIME
 
 _DIALECT = {"$schema": "https://json-schema.org/draft/2020-12/schema"}

@@ -1,14 +1,14 @@
 """What can still be read of a request that is not a valid event."""
 
 from brokerd.engine.step import InvalidJob
-from streams.events import EVENT_TYPES, MAX_NAME_CHARACTERS, fields_of
+from streams.events import MAX_NAME_CHARACTERS, MODELS, fields_of
 
 
 def invalid_job(payload: bytes | None, cause: str) -> InvalidJob | None:
     """Give None unless the record is meant as a job and has a readable id."""
     fields = fields_of(payload or b"") or {}
     kind = fields.get("type")
-    is_job = kind == "job" if kind in EVENT_TYPES else "duration" in fields
+    is_job = kind == "job" if str(kind) in MODELS else "duration" in fields
     if is_job and (job_id := _name(fields.get("id"))):
         return InvalidJob(job_id, _name(fields.get("customer")), cause)
     return None
