@@ -210,6 +210,22 @@ tests:
               runbook: docs/operate/runbook.md#brokerddeadletters
       - {eval_time: 60m, alertname: BrokerdDeadLetters}
 
+  - name: A misspelt field fires from its first job, and until none has come for a while
+    interval: 1m
+    input_series:
+      - series: brokerd_near_misses_total{market="m", instance="a", field="deadline"}
+        values: _x10 1x30
+    alert_rule_test:
+      - {eval_time: 9m, alertname: BrokerdMisspeltJobs}
+      - eval_time: 11m
+        alertname: BrokerdMisspeltJobs
+        exp_alerts:
+          - exp_labels: {market: m, field: deadline, severity: warning}
+            exp_annotations:
+              summary: m gets jobs that seem to misspell deadline.
+              runbook: docs/operate/runbook.md#brokerdmisspeltjobs
+      - {eval_time: 30m, alertname: BrokerdMisspeltJobs}
+
   - name: Input stalls behind a long transaction, but not a short one or on an instance that has lost the market
     interval: 1m
     input_series:

@@ -103,6 +103,18 @@ groups:
           summary: "{{ $labels.market }} could not use some of its input."
           runbook: docs/operate/runbook.md#brokerddeadletters
 
+      - alert: BrokerdMisspeltJobs
+        expr: |
+          group by (market, field) (
+            increase(brokerd_near_misses_total[15m]) > 0
+            or (brokerd_near_misses_total > 0
+                unless last_over_time(brokerd_near_misses_total[1d] offset 15m))
+          )
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.market }} gets jobs that seem to misspell {{ $labels.field }}."
+          runbook: docs/operate/runbook.md#brokerdmisspeltjobs
+
   - name: brokerd-machines
     rules:
       - alert: BrokerdLaunchesRefused

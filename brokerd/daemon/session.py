@@ -14,8 +14,8 @@ from brokerd.daemon.inputs.entries import Entry
 from brokerd.daemon.inputs.inbox import Inbox
 from brokerd.daemon.inputs.simulation import for_simulation
 from brokerd.daemon.inputs.stalls import StallWatch
-from brokerd.daemon.observability.logs import log_step
 from brokerd.daemon.observability.status import MarketStatus
+from brokerd.daemon.observability.step_log import StepLog
 from brokerd.daemon.runtime.setting import Setting
 from brokerd.daemon.runtime.tasks import until_first_ends
 from brokerd.daemon.state.kept import Keeping, SnapshotKeeper
@@ -58,6 +58,8 @@ class Session:
             stored_config is None or msgspec.json.decode(stored_config) != self._recorded_config
         )
         self._read_to: dict[Partition, int] = {}
+        last = status.progress.ledger if status.progress else None
+        self._step_log = StepLog(self._config, last, engine.active)
         self._keeper = SnapshotKeeper(
             setting.log, setting.host, self._config.topics, store, self._recorded_config
         )
@@ -115,7 +117,7 @@ class Session:
         # 4. Only now let the metrics and logs show the step.
         self._read_to, self._config_is_new = until, False
         self._status.note_step(stepped, progress, time.perf_counter() - began_s)
-        log_step(stepped)
+        self._step_log.write(stepped, self._engine.active)
         return progress
 
     def _decide(

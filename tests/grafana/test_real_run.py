@@ -29,7 +29,7 @@ from brokerd.daemon.observability.http import serving_checks
 from brokerd.daemon.runtime.host import Host
 from brokerd.daemon.runtime.tasks import until_first_ends
 from deploy.kafka.node import free_port
-from streams.events import JobRequest, SpotCapacity
+from streams.events import JobRequest, SpotCapacity, encode
 from streams.generator import MarketShape, generate
 from streams.records import costs_by_kind
 from tests.executor.aws import Aws
@@ -175,7 +175,8 @@ def run(kafka_address, tmp_path_factory):
         past = datetime.fromtimestamp(start_s, UTC)
         long = JobRequest(id="long", time=past, instance_type="vm", duration="1h", count=3)
         markets["live"].send(long)
-        markets["unanswered"].send(long)
+        misspelt = b'{"dealine":"soon",' + encode(long)[1:]
+        markets["unanswered"].send((configs["unanswered"].topics.jobs, misspelt))
         stack.enter_context(executing(markets["executed"], listen["ec2"]))
         markets["executed"].send(long)
         markets["idle"].on_log(replay_through_a_move)

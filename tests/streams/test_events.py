@@ -3,7 +3,7 @@ import random
 
 import pytest
 
-from streams.events import BadEventError, decode, encode, stamp
+from streams.events import BadEventError, JobRequest, decode, encode, stamp
 
 NOON = "2025-01-01T12:00:00Z"
 JOB = {"type": "job", "id": "a", "instance_type": "m", "duration": "1h30m"}
@@ -101,3 +101,45 @@ def test_the_order_of_effect_is_time_then_kind_then_content(seed):
 @pytest.mark.parametrize("resources", [{"cpu": 1}, ["a bucket"], "many"])
 def test_resources_beside_a_type_are_ignored_as_they_always_were(resources):
     assert decode(record(JOB | {"resources": resources})) == decode(record(JOB))
+
+
+@pytest.mark.parametrize(
+    "written",
+    [1735732800, 1735732800.0, "1735732800", 1735732800000, 1735732800 * 10**6, 1735732800 * 10**9],
+)
+def test_a_unix_time_is_read_in_any_unit(written):
+    unix, plain = (record(JOB | {"time": time, "deadline": time}) for time in (written, NOON))
+    assert decode(unix) == decode(plain)
+
+
+def test_null_is_the_same_as_leaving_a_field_out():
+    optional = [name for name, field in JobRequest.model_fields.items() if not field.is_required()]
+    nulls = dict.fromkeys(optional) | JOB
+    assert decode(record(nulls)) == decode(record(JOB))
+    with pytest.raises(BadEventError, match="duration: is required"):
+        decode(record(JOB | {"duration": None}))
+
+
+@pytest.mark.parametrize("fields", [JOB, JOB | {"time": None}, SPOT])
+def test_an_event_without_a_time_gets_its_records(fields):
+    event = decode(json.dumps(fields).encode(), timestamp_ms=1735732800250)
+    assert event.time.isoformat() == "2025-01-01T12:00:00.250000+00:00"
+
+
+def test_a_stated_time_outranks_the_records():
+    assert decode(record(JOB | {"own": 1}), timestamp_ms=10**12) == decode(record(JOB))
+
+
+@pytest.mark.parametrize(
+    ("fields", "timestamp_ms"), [(JOB, None), (JOB, -1), (JOB, 2**62), ({"type": "end"}, 10**12)]
+)
+def test_a_time_is_required_of_a_mark_and_where_the_record_has_none(fields, timestamp_ms):
+    with pytest.raises(BadEventError, match="time: is required"):
+        decode(json.dumps(fields).encode(), timestamp_ms=timestamp_ms)
+
+
+def test_the_pool_ignores_a_senders_own_field_that_has_the_name_of_a_newer_one():
+    payload = record(JOB | {"setup": {"image": "debian"}})
+    assert decode(payload, in_pool=True) == decode(record(JOB))
+    with pytest.raises(BadEventError, match="setup: write a duration"):
+        decode(payload)

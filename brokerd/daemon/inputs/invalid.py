@@ -8,7 +8,7 @@ def invalid_job(payload: bytes | None, cause: str) -> InvalidJob | None:
     """Give None unless the record is meant as a job and has a readable id."""
     fields = fields_of(payload or b"") or {}
     kind = fields.get("type")
-    is_job = kind == "job" if str(kind) in MODELS else "duration" in fields
+    is_job = kind == "job" if isinstance(kind, str) and kind in MODELS else "duration" in fields
     if is_job and (job_id := _name(fields.get("id"))):
         return InvalidJob(job_id, _name(fields.get("customer")), cause)
     return None

@@ -7,7 +7,6 @@ import threading
 import time
 from typing import Any
 
-from brokerd.daemon.steps.stepping import Stepped
 from streams.errors import printable
 
 logger = logging.getLogger(__name__)
@@ -51,38 +50,3 @@ def configure(as_json: bool = False, level: str = "warning") -> None:
 
 def _log_uncaught(uncaught: Any) -> None:
     logger.error("uncaught: %r", uncaught.exc_value, exc_info=uncaught.exc_value)
-
-
-def log_step(stepped: Stepped) -> None:
-    outcome, letters = stepped.outcome, stepped.dead_letters
-    ledger = outcome.ledger
-    context = {"market": ledger["market"]}
-    if outcome.failure is not None:
-        logger.error(
-            "%s: the baseline decided for policy %r: %s",
-            *(ledger["time"], ledger["policy"], outcome.failure),
-            exc_info=outcome.failure if ledger["fallback"] == "error" else None,
-            extra=context,
-        )
-    if letters:
-        first = letters[0]
-        logger.warning(
-            "%s: %d dead letter(s); the first is %s partition %d offset %d: %s",
-            *(ledger["time"], len(letters), first["topic"], first["partition"], first["offset"]),
-            first["cause"],
-            extra=context,
-        )
-    figures = {
-        "step": ledger["time"],
-        "events": ledger["events"]["taken"],
-        "decisions": len(outcome.decisions),
-        "open_jobs": ledger["open_jobs"],
-        "profit": ledger["total"]["profit"],
-    }
-    logger.log(
-        logging.INFO if outcome.decisions or stepped.events else logging.DEBUG,
-        "%s %s: %d events, %d decisions, %d open jobs, profit %.2f",
-        "missed slot" if ledger["missed"] and ledger["type"] == "slot" else ledger["type"],
-        *figures.values(),
-        extra=context | {"figures": figures},
-    )

@@ -229,6 +229,8 @@ DAEMON = (
     counter("late_events", "", "Events that came after their slot had closed.",
             _counted("late_events")),
     counter("dead_letters", "", "Input records that could not be used.", _counted("dead_letters")),
+    counter("near_misses", "field", "Fields of jobs that look like a misspelling of this one.",
+            lambda s: s.near_misses.copy().items()),
     counter("missed_slots", "", "Boundaries that passed in an outage.", _counted("missed_slots")),
     counter("recoveries", "", "Recoveries that a failure of Kafka forced.", _counted("recoveries")),
 )

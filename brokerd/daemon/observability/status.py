@@ -31,6 +31,7 @@ class MarketStatus:
     input_stalled_s: dict[str, float] = field(default_factory=dict)
     decisions: Counter[tuple[str, str]] = field(default_factory=Counter)
     fallbacks: Counter[str] = field(default_factory=Counter)
+    near_misses: Counter[str] = field(default_factory=Counter)
     counts: Counter[str] = field(default_factory=Counter)
     steps_by_bucket: Counter[int] = field(default_factory=Counter)
     step_seconds: float = 0.0
@@ -57,6 +58,7 @@ class MarketStatus:
         self.decisions.update(map(itemgetter("type", "reason"), stepped.outcome.decisions))
         if ledger["fallback"]:
             self.fallbacks[ledger["fallback"]] += 1
+        self.near_misses.update(miss.field for job in stepped.misspelt for miss in job.near_misses)
         self.counts["events"] += ledger["events"]["taken"]
         self.counts["late_events"] += ledger["events"]["late"]
         self.counts["dead_letters"] += len(stepped.dead_letters)

@@ -11,7 +11,7 @@ from brokerd.daemon.inputs.invalid import invalid_job
 from brokerd.daemon.inputs.marks import is_credible
 from brokerd.engine import Engine, Outcome, Step
 from brokerd.engine.deciding.driver import Supervisor
-from streams.events import Mark, Origin, Stamped, encode
+from streams.events import JobRequest, Mark, Origin, Stamped, encode
 from streams.log.interface import Message
 from streams.records import SCHEMA, STREAM_OF, DeadLetter
 
@@ -25,6 +25,8 @@ class Stepped(NamedTuple):
     outcome: Outcome
     events: list[Stamped]
     dead_letters: list[DeadLetter]
+    misspelt: list[JobRequest]
+    """The jobs among the events that have near misses."""
 
 
 def take_step(
@@ -72,7 +74,8 @@ def take_step(
         )
         for (topic, partition, offset), (cause, payload) in sorted(causes.items())
     ]
-    return Stepped(outcome, events, letters)
+    misspelt = [job for _, _, _, job, _ in events if type(job) is JobRequest and job.near_misses]
+    return Stepped(outcome, events, letters, misspelt)
 
 
 def output_messages(config: Config, stepped: Stepped) -> list[Message]:
