@@ -209,6 +209,9 @@ def build_parser() -> ArgumentParser:
     _add_config(status)
     status.add_argument("--json", action="store_true", help="print JSON in place of the tables")
 
+    summary = "check a job, send it, and print the market's answer"
+    _add_submit(command("submit", summary, "--instance-type m5.xlarge --duration 10m"))
+
     job = command("job", "tell one job's story: its state, price, VMs and reasons", "render-7")
     _add_config(job)
     job.add_argument("id", metavar="ID", help="the `id` of its request")
@@ -225,6 +228,26 @@ def build_parser() -> ArgumentParser:
     )
     _add_ec2(command("ec2", "work with Amazon EC2; needs the extra `aws`", "run --help"))
     return parser
+
+
+def _add_submit(submit: ArgumentParser) -> None:
+    _add_config(submit)
+    help_ = "the job as a JSON object, a file that holds one, or - for standard input"
+    submit.add_argument("job", nargs="?", metavar="JOB", help=help_)
+    help_ = "how long to wait for the answer (default: one slot and 30s)"
+    submit.add_argument(
+        "--timeout", dest="timeout_s", type=duration_s, metavar="DURATION", help=help_
+    )
+    submit.add_argument("--json", action="store_true", help="print its records as JSON Lines")
+    add = submit.add_argument_group("the job's fields, which override those of JOB").add_argument
+    add("--id", metavar="ID", help="(default: a new one)")
+    add("--instance-type", metavar="NAME", help="one of the config's")
+    add("--duration", metavar="DURATION", help="how long it runs, such as 90s or 1h30m")
+    add("--count", type=_natural, metavar="N", help="how many VMs it needs at once (default: 1)")
+    add("--max-wait", metavar="DURATION", help="how long it may wait to start")
+    add("--deadline", metavar="TIME", help="when it must have ended, such as 2027-03-01T18:00:00Z")
+    add("--bid", type=float, metavar="AMOUNT", help="the most to pay (default: the list price)")
+    add("--customer", metavar="NAME", help="whose job it is")
 
 
 def _add_ec2(ec2: ArgumentParser) -> None:

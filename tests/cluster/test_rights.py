@@ -17,7 +17,17 @@ from tests.support.processes import JSON_LOG, VM_TABLE, Deployment, wait_for
 
 PAGE = Path(__file__).parents[2] / "docs/operate/security.md"
 USER, PASSWORD, MECHANISM = "trader", "open-sesame", "SCRAM-SHA-512"
-COMMANDS = ["run", "run --dry-run", "replay", "control", "status", "job", "verify", "record"]
+COMMANDS = [
+    "run",
+    "run --dry-run",
+    "replay",
+    "control",
+    "submit",
+    "status",
+    "job",
+    "verify",
+    "record",
+]
 
 # Kafka's numbers for the parts of an ACL.
 RESOURCES = {"topic": 2, "group": 3, "transactional id": 5}
@@ -36,6 +46,7 @@ def documented(command, config):
         "brokerd.<market>": [f"brokerd.{market}"],
         "brokerd.<market>/<policy>": [f"brokerd.{market}/{policy}" for policy in config.shadow],
         "brokerd.control.<market>": [f"brokerd.control.{market}"],
+        "brokerd.submit.<market>": [f"brokerd.submit.{market}"],
         "brokerd.replay.<jobs>": [f"brokerd.replay.{topics.jobs}"],
         "kafka.group": [config.kafka.group],
     }
@@ -71,6 +82,7 @@ class Secured:
     def attempt(self, command, status):
         extras = {"replay": [self.trace], "control": ["--pause"], "record": [self._output]}
         extras["job"] = [job().id]
+        extras["submit"] = ["--instance-type", "vm", "--duration", "1h", "--timeout", "0s"]
         if command.startswith("run"):
             self._leave_work()
             extras[command] = ["--clock", "events"]
@@ -157,7 +169,9 @@ class TestOnApacheKafka:
             named = {missing.operation, "Describe"}
             assert any(str(missing._replace(operation=each)) in said for each in named), said
         secured.grant_only(flat(rows))
-        assert "does not allow" not in secured.attempt(command, status=0)
+        # No daemon is running to answer a job.
+        status = 3 if command == "submit" else 0
+        assert "does not allow" not in secured.attempt(command, status)
 
     def test_creating_topics_takes_create_and_checking_them_describe_configs(self, secured):
         topics = [name for _, name in secured.config.topics]

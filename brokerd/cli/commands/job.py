@@ -17,18 +17,8 @@ def run(arguments: Namespace) -> None:
         raise never_ran(config)
     if not (story.records or story.request):
         raise _unknown(config, job_id, story)
-    for label, text in [("Job", job_id), *wording.facts(story, config.currency)]:
-        say(f"{label:<9} {text}")
-    if story.records:
-        say()
-    for record in story.records:
-        lead = f"{record['time']}  {record['type']:<8}  "
-        say(lead + wording.why(record))
-        if details := wording.details(record, config.currency):
-            say(" " * len(lead) + details)
-    for remark in wording.remarks(story):
-        say()
-        say(remark)
+    for line in wording.told(job_id, story, config.currency):
+        say(line)
 
 
 def _unknown(config: Config, job_id: str, story: Story) -> InputError:

@@ -98,7 +98,7 @@ class _Search:
             async for record in read_range(self._log, partition, *span):
                 oldest = oldest or record
                 if record.key == self._key:
-                    found.append(_decoded(record))
+                    found.append(decoded(record))
             if span.start:
                 kept_from_s = _time_s(oldest) if oldest else story.now_s
                 story.kept_from_s = max(story.kept_from_s or 0, kept_from_s or 0)
@@ -163,8 +163,8 @@ class _Search:
         partition = Partition(self._config.topics.dead_letters, 0)
         span = (await self._log.spans([partition]))[partition]
         async for record in read_range(self._log, partition, *span):
-            letter = _decoded(record)
-            yield (letter["topic"], letter["partition"], letter["offset"]), letter["cause"]
+            letter = decoded(record)
+            yield origin_of(letter), letter["cause"]
 
     async def _read_quotes(self) -> None:
         story = self._story
@@ -172,8 +172,8 @@ class _Search:
         async for record in read_range(self._log, partition, *span):
             if record.key == self._key and _time_s(record) > self._previous_end_s:
                 # An instance type's prices have this key too, if it is named like the job.
-                story.records += [r for r in [_decoded(record)] if r["type"] == "quote"]
-        story.records.sort(key=lambda record: (record["type"] in ENDINGS, _order(record)))
+                story.records += [r for r in [decoded(record)] if r["type"] == "quote"]
+        story.records = in_order(story.records)
 
     async def _likeliest_first(self, topic: str) -> list[tuple[Partition, Span]]:
         """List a topic's partitions, beginning with the one for the job's key."""
@@ -183,12 +183,21 @@ class _Search:
         return sorted(spans.items(), key=lambda item: item[0].number != keyed)
 
 
-def _decoded(record: Record) -> AnyDecision:
+def decoded(record: Record) -> AnyDecision:
     return msgspec.json.decode(record.value or b"", type=AnyDecision)
 
 
+def origin_of(letter: AnyDecision) -> Origin:
+    return letter["topic"], letter["partition"], letter["offset"]
+
+
+def in_order(records: list[AnyDecision]) -> list[AnyDecision]:
+    """Sort one job's records. Its ending comes last, also after a quote that led to it."""
+    return sorted(records, key=lambda record: (record["type"] in ENDINGS, _order(record)))
+
+
 def _time_s(record: Record) -> float:
-    return parse_time(_decoded(record)["time"])
+    return parse_time(decoded(record)["time"])
 
 
 def _order(decision: AnyDecision) -> list[int]:

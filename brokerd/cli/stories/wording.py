@@ -25,7 +25,22 @@ _AMOUNTS = {
 _VMS_SHOWN = 8
 
 
-def facts(story: Story, currency: str) -> Iterator[tuple[str, str]]:
+def told(job_id: str, story: Story, currency: str) -> Iterator[str]:
+    """Yield the story's lines: how the job stands, each of its records, and any remarks."""
+    for label, text in [("Job", job_id), *_facts(story, currency)]:
+        yield f"{label:<9} {text}"
+    if story.records:
+        yield ""
+    for record in story.records:
+        lead = f"{record['time']}  {record['type']:<8}  "
+        yield lead + _why(record)
+        if text := _details(record, currency):
+            yield " " * len(lead) + text
+    for remark in _remarks(story):
+        yield from ("", remark)
+
+
+def _facts(story: Story, currency: str) -> Iterator[tuple[str, str]]:
     """Yield a label and a text for each thing that is known of the job as it stands."""
     records, request = story.records, story.request
     customers = [request and request.customer, *(record.get("customer") for record in records)]
@@ -39,7 +54,7 @@ def facts(story: Story, currency: str) -> Iterator[tuple[str, str]]:
     steps = [record for record in records if record["type"] != "quote"]
     yield "State", _state(story, steps)
     if steps and steps[-1]["type"] not in ("admit", "run", "complete"):
-        yield "Why", why(steps[-1])
+        yield "Why", _why(steps[-1])
     if story.was_invalid:
         yield "Cause", records[-1]["cause"]
     if amount := next(filter(None, (_amount(r, currency) for r in reversed(records))), None):
@@ -50,7 +65,7 @@ def facts(story: Story, currency: str) -> Iterator[tuple[str, str]]:
         yield "As of", f"{format_time(story.now_s)}, the market's last step"
 
 
-def remarks(story: Story) -> Iterator[str]:
+def _remarks(story: Story) -> Iterator[str]:
     if story.may_lack_its_start:
         yield f"{expiry(story)}, so the story may be incomplete."
     if story.refusal and not story.was_invalid:
@@ -66,7 +81,7 @@ def expiry(story: Story) -> str:
     return f"Records from before {format_time(story.kept_from_s)} have expired"
 
 
-def why(record: AnyDecision) -> str:
+def _why(record: AnyDecision) -> str:
     """Give a record's reason, with its meaning unless its policy is not installed here."""
     reason = record["reason"]
     meaning = REASONS.get(reason)
@@ -75,7 +90,7 @@ def why(record: AnyDecision) -> str:
     return f"{meaning} ({reason})" if meaning else reason
 
 
-def details(record: AnyDecision, currency: str) -> str:
+def _details(record: AnyDecision, currency: str) -> str:
     if record["type"] == "run":
         return f"{_vms(record, _VMS_SHOWN)}, {_until(record)}"
     return ", ".join(filter(None, [_amount(record, currency), *_starts(record)]))

@@ -22,6 +22,10 @@ def control_writer_id(config: Config) -> str:
     return f"brokerd.control.{config.market}"
 
 
+def submit_writer_id(config: Config) -> str:
+    return f"brokerd.submit.{config.market}"
+
+
 def executor_writer_id(config: Config) -> str:
     return f"brokerd.executor.{config.market}"
 
@@ -78,6 +82,11 @@ def rights_by_command(config: Config) -> dict[str, list[Right]]:
             *write(topics.control),
             *read(topics.state),
             *write_as(control_writer_id(config)),
+        ],
+        "submit": [
+            *write(topics.jobs),
+            *read(topics.placements, topics.prices, topics.ledger, topics.dead_letters),
+            *write_as(submit_writer_id(config)),
         ],
         "status": [*read(*states), *describe(*topics.inputs)],
         "job": [
