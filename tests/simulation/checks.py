@@ -140,7 +140,7 @@ def _same_steps_unbroken(broker, config):
                 start = read_to.get(partition := Partition(topic, number), 0)
                 assert start <= end, f"market {config.market}: {partition} is read again"
                 records = [r for r in broker.committed(partition) if start <= r.offset < end]
-                entries += decode_records(config.topics, partition, records)
+                entries += decode_records(config, partition, records)
         interim, time_s = ledger["type"] == "interim", seconds(ledger["time"])
         step = Step(time_s, interim, live=True, missed=ledger["missed"], offsets=ledger["offsets"])
         stepped = take_step(config, engine, step, entries, unsupervised)

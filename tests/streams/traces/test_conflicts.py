@@ -78,5 +78,5 @@ def test_memory_does_not_follow_the_number_of_prices(write, monkeypatch):
         finally:
             tracemalloc.stop()
 
-    paths = write([spot(second, second) for second in range(8000)])
-    assert peak_bytes(500) < peak_bytes(10_000) / 3
+    paths = write([spot(second, second) for second in range(12_000)])
+    assert peak_bytes(500) < peak_bytes(20_000) / 3

@@ -56,7 +56,7 @@ def test_one_event_cannot_buy_a_million_vms(backtest):
 def test_the_readmes_trial_job_is_answered_at_once_and_ends_within_seconds(backtest, monkeypatch):
     for name, value in re.findall(r"(BROKERD_\w+)=(\S+)", README):
         monkeypatch.setenv(name, value)
-    request = re.search("echo '(.*)' \\|", README)[1]
-    _, decisions = backtest(json.loads(re.sub("'.*'", "2025-01-06T09:00:00Z", request)))
+    request = dict(re.findall(r"--(id|duration) (\S+)", README))
+    _, decisions = backtest(request | {"time": "2025-01-06T09:00:00Z"})
     story = [(d["type"], d["time"][11:19]) for d in decisions if "job_id" in d]
     assert story == [("admit", "09:00:00"), ("run", "09:00:03"), ("complete", "09:00:13")]

@@ -8,7 +8,7 @@ from brokerd.daemon.worker import Worker
 from streams.events import Mark, encode
 from streams.log.interface import Topic
 from streams.log.memory import MemoryLog
-from tests.support.builders import at, config, job
+from tests.support.builders import at, cancel, config, job
 from tests.support.daemons import (
     decisions_of_backtest,
     decisions_on_topics,
@@ -87,7 +87,7 @@ async def test_bad_records_become_dead_letters_and_change_no_decision():
         market,
         (jobs, b"{not json"),
         (market.topics.spot_prices, encode(job("smuggled"))),
-        job("far", time=24 * 365 * 40),
+        cancel("far", time=24 * 365 * 40),
         (jobs, encode(Mark(type="watermark", time=at(24 * 365 * 40)))),
     )
     await replay_events(log, market, [job("a")])

@@ -199,7 +199,7 @@ async def test_state_of_a_newer_version_is_refused():
         (b"part/1", b"\xff\n", "malformed"),
         (b"part/3", b'{"core":null}\n', "no entry `core`"),
         (b"part/3", b'{"job/a":{"id":7}}\n', "Expected"),
-        (b"part/3", b'{"held/1":[{"type":"job"},["main.jobs",0,0]]}\n', "validation error"),
+        (b"part/3", b'{"held/1":[{"type":"job"},["main.jobs",0,0]]}\n', "id: is required"),
         (b"part/3", b'{"seen/then":[]}\n', "invalid literal"),
     ],
 )
