@@ -6,6 +6,7 @@ from itertools import islice, pairwise
 from streams.errors import InputError, quoted
 from streams.traces.files import TraceFile
 from streams.traces.generic.columns import KINDS, worded
+from streams.traces.power.labels import quantity_in, refusal
 from streams.traces.tables import column_key
 from streams.traces.tables.dates import date_readings
 from streams.traces.tables.numbers import number_readings
@@ -19,8 +20,12 @@ _HOURS_OF_A_WIDE_TABLE = 23
 
 def unknown_table(file: TraceFile) -> InputError | None:
     """Make the error for a file that holds a table, or give None."""
-    if not (cells := _first_line(file)):
+    if not (lines := _first_lines(file)):
         return None
+    cells, row = lines
+    over_numbers = [cell for cell, value in zip(cells, row, strict=True) if number_readings(value)]
+    if set(map(quantity_in, over_numbers)) == {"volumes"}:
+        return refusal(file, over_numbers[0])
     hours = {key for key in map(column_key, cells) if _HOUR_HEADING.fullmatch(key)}
     if len(hours) >= _HOURS_OF_A_WIDE_TABLE:
         what = "a table with a column for each hour"
@@ -34,8 +39,8 @@ def unknown_table(file: TraceFile) -> InputError | None:
     return file.error(f"the format is not recognised (it is {what})", mend)
 
 
-def _first_line(file: TraceFile) -> list[str] | None:
-    """Find the first line that is as wide as the row of numbers or units which follows it."""
+def _first_lines(file: TraceFile) -> tuple[list[str], list[str]] | None:
+    """Find the first line that is as wide as a row of numbers or units below it, and that row."""
     lines = (line for line in islice(text_lines(file), _LINES_TO_JUDGE) if line.strip())
     for line, below in pairwise(dict(splittings(line)) for line in lines):
         for delimiter in ",;\t|":
@@ -43,7 +48,7 @@ def _first_line(file: TraceFile) -> list[str] | None:
             is_title = 2 * sum(map(bool, cells)) <= len(cells)
             is_row = _has_values(row) or row[:1] == ["H"]
             if len(cells) == len(row) and is_row and not is_title:
-                return cells
+                return cells, row
     return None
 
 

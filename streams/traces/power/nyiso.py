@@ -14,7 +14,7 @@ _HEADER = Header(
     price="LBMP* | DAM Zonal LBMP | RTD Zonal LBMP",
 )
 _DISPATCH = timedelta(minutes=5)
-_LONGEST_DISPATCH = timedelta(minutes=15)
+_QUARTER = timedelta(minutes=15)
 
 
 def _read(table: Table) -> Iterator[PowerPrice]:
@@ -24,6 +24,7 @@ def _read(table: Table) -> Iterator[PowerPrice]:
     # Hourly averages of real-time prices differ from day-ahead prices in nothing but the name.
     averaged = "rtlbmp" in table.file.base_name.lower()
     clock = LocalClock(EASTERN_US)
+    usual = _usual_length(table) if by_dispatch else HOUR
     previous: dict[str, datetime] = {}
     for row in table:
         zone = row.text("zone")
@@ -33,11 +34,22 @@ def _read(table: Table) -> Iterator[PowerPrice]:
         if by_dispatch:
             # The stamp is the interval's end, and some dispatches run short or long.
             since = moment - previous.get(zone, moment)
-            length = since if timedelta() < since <= _LONGEST_DISPATCH else _DISPATCH
+            length = since if timedelta() < since <= _QUARTER else usual
             period, previous[zone] = real_time(moment - length, length), moment
         else:
             period = real_time(moment, HOUR) if averaged else day_ahead(moment, HOUR, EASTERN_US)
         yield from priced(row, "price", zone, period, "USD")
+
+
+def _usual_length(table: Table) -> timedelta:
+    """Give the length of an interval that follows no other: the first, or one after a gap."""
+    minutes = set()
+    for row in table.preview():
+        minutes.add(minute := row.written_time("time").minute)
+        if minute % 15:
+            return _DISPATCH
+    # One stamp alone may be any dispatch that happens to end a quarter hour.
+    return _QUARTER if len(minutes) > 1 else _DISPATCH
 
 
 FORMAT = TableFormat("NYISO", _HEADER, _read, dates=("mdy", "/"), mapped={"price_per_mwh": "price"})

@@ -1,6 +1,5 @@
-"""What all power formats share: publication times, currencies and missing prices."""
+"""What all power formats share: publication times and missing prices."""
 
-import re
 from datetime import UTC, date, datetime, time, timedelta, tzinfo
 from functools import lru_cache
 from typing import NamedTuple
@@ -12,7 +11,6 @@ from streams.traces.tables.row import Field
 
 # ERCOT posts about two minutes after the end. For the other operators this is an assumption.
 _POSTING_DELAY = timedelta(minutes=5)
-_CURRENCY = re.compile(r"(?<![A-Z])([A-Z]{3})[ _]*/[ _]*MWH|PRICE[ _]*\(([A-Z]{3})\)")
 
 
 class Period(NamedTuple):
@@ -21,6 +19,17 @@ class Period(NamedTuple):
     start: datetime
     end: datetime
     published: datetime
+
+    def at_price(self, zone: str, price_per_mwh: float, currency: str) -> PowerPrice:
+        """Make the event. A bad value raises `ValidationError`."""
+        return PowerPrice(
+            time=self.published,
+            zone=zone,
+            start=self.start,
+            end=self.end,
+            price_per_mwh=price_per_mwh,
+            currency=currency,
+        )
 
 
 def real_time(start: datetime, length: timedelta) -> Period:
@@ -46,24 +55,10 @@ def _on_day_before(day: date, at: time, zone: tzinfo) -> datetime:
     return datetime.combine(day - DAY, at, zone).astimezone(UTC)
 
 
-def currency_in(heading: str) -> str | None:
-    """Find the currency in "Prices in DKK/MWh" or "FI Price (EUR)"."""
-    found = _CURRENCY.search(heading.upper())
-    return (found[1] or found[2]) if found else None
-
-
 def priced(row: Row, field: Field, zone: str, period: Period, currency: str) -> list[PowerPrice]:
     """Give the cell's price as a list of one event. A cell without a price is skipped."""
     if not row.has(field):
         row.table.skip("cells without a price")
         return []
-    event = row.event(
-        PowerPrice,
-        time=period.published,
-        zone=zone,
-        start=period.start,
-        end=period.end,
-        price_per_mwh=row.number(field),
-        currency=currency,
-    )
-    return [event]
+    price = row.number(field)
+    return [row.event(period.at_price, zone=zone, price_per_mwh=price, currency=currency)]

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 
+UNITS = "rows of units"
 _TOTALS = frozenset({"total", "totals", "sum", "summe", "average", "mean"})
 _RULE = re.compile(r"[-+=|: ]*")
 _CLOSING = re.compile(
@@ -23,7 +24,7 @@ def aside(cells: Sequence[str], width: int, fields: int, *, is_first: bool) -> s
     if not any(cells[1:]):
         return "lines of one cell, such as notes"
     if is_first and not any(map(str.isdigit, "".join(cells))):
-        return "rows of units"
+        return UNITS
     if len(cells) < width or "" in cells:
         if cells[0].lower() in _TOTALS:
             return "rows of totals"

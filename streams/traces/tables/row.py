@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from datetime import UTC, datetime, tzinfo
 from typing import Protocol, TypeVar
 
@@ -143,10 +143,10 @@ class Row:
         zone = moment.tzinfo or self.zone(field, default_zone)
         return moment.replace(tzinfo=zone).astimezone(UTC)
 
-    def event(self, kind: type[_Event], /, **fields: object) -> _Event:
+    def event(self, make: Callable[..., _Event], /, **fields: object) -> _Event:
         """Make an event, and blame this row if it is not valid."""
         try:
-            return kind(**fields)
+            return make(**fields)
         except ValidationError as error:
             first = error.errors()[0]
             raise self.error(explain(first, first["loc"])) from None

@@ -12,7 +12,7 @@ from streams.events import Event
 from streams.traces.files import TraceFile
 from streams.traces.options import DateOrder, DecimalMark, ReadOptions
 from streams.traces.tables import tagged
-from streams.traces.tables.asides import aside, is_rule
+from streams.traces.tables.asides import UNITS, aside, is_rule
 from streams.traces.tables.dates import date_readings
 from streams.traces.tables.layouts import Columns, Header, Layout, column_key
 from streams.traces.tables.numbers import number_readings
@@ -25,6 +25,8 @@ from streams.traces.tables.widths import WidthCheck
 _MAX_PREAMBLE_LINES = 500
 # In a tagged report, whole tables of other kinds may come first.
 _MAX_LINES_OF_OTHER_TABLES = 50_000
+_MAX_TITLES = 10
+_PADDING = ' \t,;"'
 _DATE = re.compile(r"(?<![0-9])[0-9]{1,2}[-/][0-9]{1,2}[-/][0-9]{2,4}")
 
 
@@ -86,6 +88,9 @@ class Table:
     columns: Mapping[str, int]
     header: tuple[str, ...]
     """The latest header: files joined end to end have several."""
+    titles: tuple[str, ...]
+    units: tuple[str, ...]
+    """The lines above that header, and the row of units below it, as far as they were read."""
 
     def __init__(
         self,
@@ -101,6 +106,7 @@ class Table:
         self.format = table_format
         self.preamble = preamble
         """The titles and comments above the table."""
+        self.titles = tuple(line.strip(_PADDING) for line in preamble)
         self.delimiter = delimiter
         self.row_order = RowOrder(self._rehearse)
         self.origin_s: float | None = None
@@ -116,6 +122,7 @@ class Table:
         """Take the columns of a first line, which holds for the rows from there on."""
         self.columns = columns.indexes
         self.header = tuple(cells) if columns.from_header else ()
+        self.units = ()
         self.names = self.header or columns.names
         self._headings = set(self.header) - {""}
         self._widths = WidthCheck(
@@ -161,14 +168,21 @@ class Table:
             self._confirm_options()
         below_header = len(self.preamble) + 2 if self.header else None
         narrowest, short_last_row = 0, None
+        notes: deque[str] = deque(maxlen=_MAX_TITLES)
         for line, cells in self._own_records():
             short_last_row = None
-            if not any(cells) or self._take_header(cells, line):
+            if not any(cells):
+                continue
+            if self._take_header(cells, line):
+                self.titles, below_header = tuple(notes) or self.titles, line + 1
                 continue
             is_first = line == below_header
             if cause := aside(cells, len(self.header), len(self.columns), is_first=is_first):
                 self.skip(cause)
+                self.units = tuple(cells) if cause == UNITS else self.units
+                notes.append(cells[0])
                 continue
+            notes.clear()
             row = Row(self, line, cells)
             self._widths.check(row)
             if len(cells) < narrowest and len(cells) - 1 in self.columns.values():
@@ -199,7 +213,7 @@ class Table:
     def _own_records(self) -> Iterator[Record]:
         records = self._records(is_progress=not self._is_preview)
         titles = [
-            line for line in self.preamble if line.strip(' \t,;"') and not self._is_bare(line)
+            line for line in self.preamble if line.strip(_PADDING) and not self._is_bare(line)
         ]
         if self.format.rejoin:
             records = self.format.rejoin(self, records)

@@ -5,7 +5,7 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from streams.errors import InputError
-from streams.traces import ReadOptions, Trace
+from tests.streams.traces.power.described import described
 
 NYISO = "Time Stamp,Name,PTID,LBMP ($/MWHr)\n"
 ERCOT_RT = (
@@ -114,6 +114,26 @@ EXPORTS = {
         "REGION,SETTLEMENTDATE,RRP\nSA1,2020/01/01 01:00:00,1\nSA1,2020/01/01 02:00:00,2\n",
         ["SA1 2019-12-31T14:30 30 1 AUD 31T15:05", "SA1 2019-12-31T15:30 30 2 AUD 31T16:05"],
     ),
+    "AEMO's report of one dispatch, during an intervention": (
+        "C,REPORT\nI,DISPATCH,PRICE,5,SETTLEMENTDATE,REGIONID,INTERVENTION,RRP\n"
+        "D,DISPATCH,PRICE,5,2022/06/01 10:30:00,SA1,1,9\n"
+        "D,DISPATCH,PRICE,5,2022/06/01 10:30:00,SA1,0,1\nC,END OF REPORT\n",
+        ["SA1 2022-06-01T00:25 5 1 AUD 01T00:35"],
+    ),
+    "AEMO's report with both tables, while half hours were settled": (
+        "I,DREGION,,2,SETTLEMENTDATE,REGIONID,INTERVENTION,RRP\n"
+        "D,DREGION,,2,2019/06/01 10:25:00,SA1,0,9\n"
+        "I,TREGION,,2,SETTLEMENTDATE,REGIONID,RRP\nD,TREGION,,2,2019/06/01 10:30:00,SA1,1\n",
+        ["SA1 2019-06-01T00:00 30 1 AUD 01T00:35"],
+    ),
+    "NYISO by the quarter hour, from the first on and after a gap": (
+        NYISO + "01/02/2021 00:15,W,1,1\n01/02/2021 01:00,W,1,2\n",
+        ["W 2021-01-02T05:00 15 1 USD 02T05:20", "W 2021-01-02T05:45 15 2 USD 02T06:05"],
+    ),
+    "NYISO's latest dispatch alone": (
+        NYISO + "01/02/2021 00:15,W,1,1\n",
+        ["W 2021-01-02T05:10 5 1 USD 02T05:20"],
+    ),
     "NYISO real time with a long dispatch, then a gap": (
         NYISO + "01/02/2021 00:05,W,1,1\n01/02/2021 00:20,W,1,2\n01/02/2021 00:40,W,1,3\n",
         [
@@ -189,17 +209,6 @@ OTHER_TABLES = {
 }
 
 
-def described(path, content, **options):
-    path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    with Trace([path], options=ReadOptions(**options)) as trace:
-        return [
-            f"{price.zone} {price.start:%Y-%m-%dT%H:%M} "
-            f"{(price.end - price.start).total_seconds() / 60:g} {price.price_per_mwh:g} "
-            f"{price.currency} {price.time:%dT%H:%M}"
-            for price in (stamped.event for stamped in trace.events())
-        ]
-
-
 @pytest.mark.parametrize("name", EXPORTS)
 def test_an_export_gives_its_intervals(tmp_path, name):
     content, expected = EXPORTS[name]
@@ -232,7 +241,7 @@ def test_nyiso_hourly_averages_are_known_only_after_their_hour(tmp_path):
         (ERCOT_RT + "01/02/2021,25,1,W,HU,1,N", "line 2: '25' .* is not an hour"),
         (ERCOT_RT + "01/02/2021,1,5,W,HU,1,N", "line 2: '5' .* is not 1, 2, 3 or 4"),
         (ENTSOE + "01/10/2025 00:00:00,BZN|AT,,2", "line 2: .* is not two times"),
-        ("MTU (UTC),Day-ahead Price [EUR/MWh]\nx,1", "line 2: the header names no bidding zone"),
+        ("MTU (UTC),Day-ahead Price [EUR/MWh]\nx,1", "names no bidding zone; .* --zone FI"),
     ],
 )
 def test_a_row_that_cannot_be_placed_is_refused(tmp_path, content, message):
