@@ -1,46 +1,46 @@
-"""The JSON of `aws ec2 describe-spot-price-history`."""
+"""Spot prices as JSON: the answers of `describe-spot-price-history`, or just their records."""
 
-import re
-from collections.abc import Iterator
-from typing import Annotated
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from datetime import UTC, datetime
+from typing import Annotated, Any
 
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import BaseModel, Field
 from pydantic.alias_generators import to_pascal
 
 from streams import events
-from streams.errors import explain, quoted
+from streams.errors import quoted
 from streams.times import Time
 from streams.traces.files import TraceFile
-from streams.traces.json_cursor import JsonCursor
+from streams.traces.json_cursor import JsonCursor, leading_keys
+from streams.traces.options import ReadOptions
 from streams.validators import NOT_BOOLEAN
 
-_OPENING = re.compile(rb'\{\s*("NextToken"\s*:\s*("[^"]*"|null)\s*,\s*)?"SpotPriceHistory"')
+_HISTORY = "SpotPriceHistory"
 
 
 class _Entry(BaseModel, alias_generator=to_pascal, allow_inf_nan=False):
     timestamp: Time
     instance_type: events.Name
     availability_zone: events.Name
-    product_description: events.Name
+    product_description: events.Name = events.LINUX
     spot_price: Annotated[float, Field(ge=0, le=1e9), NOT_BOOLEAN]
 
 
-def recognises(head: bytes) -> bool:
-    """Tell the format by its first keys."""
-    return _OPENING.match(head) is not None
+def recognises(keys: Collection[str]) -> bool:
+    """Tell the format by the keys of its first object."""
+    return _HISTORY in keys or "SpotPrice" in keys
 
 
 def read(file: TraceFile) -> Iterator[events.SpotPrice]:
     """Yield the ticks in the file's order."""
-    mend = "correct or remove the entry"
-    for number, fields in enumerate(_entries(JsonCursor(file)), 1):
-        if not isinstance(fields, dict):
+    mend, cursor = "correct or remove the entry", JsonCursor(file)
+    places = _in_answers(cursor) if _HISTORY in leading_keys(file.head()) else cursor.records()
+    for number, _ in enumerate(places, 1):
+        if not isinstance(fields := cursor.value(), dict):
             raise file.error(f"{quoted(fields)} is not a JSON object", mend, f"entry {number}")
-        try:
-            tick = tick_of(fields)
-        except ValidationError as error:
-            first = error.errors()[0]
-            raise file.error(explain(first, first["loc"]), mend, f"entry {number}") from None
+        with file.validating(f"entry {number}", mend):
+            tick = tick_of(_with_time_zone(fields, file.options))
         yield tick
 
 
@@ -56,13 +56,22 @@ def tick_of(fields: object) -> events.SpotPrice:
     )
 
 
-def _entries(cursor: JsonCursor) -> Iterator[object]:
-    # Several answers may have been appended to one file.
-    while cursor.peek():
+def _in_answers(cursor: JsonCursor) -> Iterator[None]:
+    """Yield before each entry of each answer."""
+    for _ in cursor.records():
         for key in cursor.fields():
-            if key == "SpotPriceHistory":
-                yield from (cursor.value() for _ in cursor.members("[", "]"))
+            if key == _HISTORY:
+                yield from cursor.members("[", "]")
             elif key in ("NextToken", "ResponseMetadata"):
                 cursor.value()
             else:
                 raise cursor.error(f"the key {quoted(key)} is no part of a spot price history")
+
+
+def _with_time_zone(fields: dict[str, Any], options: ReadOptions) -> dict[str, Any]:
+    """Read a time that a script wrote without its offset as a table's is read."""
+    with suppress(TypeError, ValueError, OverflowError):
+        if not (time := datetime.fromisoformat(fields.get("Timestamp", ""))).tzinfo:
+            zone = options.use("timezone") or UTC
+            return fields | {"Timestamp": time.replace(tzinfo=zone).astimezone(UTC)}
+    return fields

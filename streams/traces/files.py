@@ -13,7 +13,9 @@ from itertools import chain
 from pathlib import Path, PurePath
 from typing import IO, Any, NamedTuple
 
-from streams.errors import InputError
+from pydantic import ValidationError
+
+from streams.errors import InputError, explain
 from streams.traces.options import ReadOptions
 
 # Small, so that a batch of events is freed before the garbage collector has to look at it.
@@ -58,6 +60,15 @@ class TraceFile:
         where = f"{self.name}, {place}" if place else self.name
         return InputError(f"{where}: {cause}; {mend}")
 
+    @contextmanager
+    def validating(self, place: str, mend: str) -> Iterator[None]:
+        """Blame a place in this file for a model that turns out not to be valid."""
+        try:
+            yield
+        except ValidationError as error:
+            first = error.errors()[0]
+            raise self.error(explain(first, first["loc"]), mend, place) from None
+
     def head(self) -> bytes:
         """Return the start of the text, past any blank space, or nothing if it is empty."""
         with closing(self._chunks(None)) as chunks:
@@ -75,10 +86,12 @@ class TraceFile:
         ):
             yield stored
 
-    def text(self) -> Iterator[str]:
+    def text(self, *, is_progress: bool = True) -> Iterator[str]:
         """Yield the text in pieces of any length."""
         with self._explaining():
-            yield from codecs.iterdecode(self._chunks(self.on_read), "utf-8")
+            yield from codecs.iterdecode(
+                self._chunks(self.on_read if is_progress else None), "utf-8"
+            )
 
     def line_batches(self, *, is_progress: bool = True) -> Iterator[tuple[int, list[bytes]]]:
         """Yield batches of lines without their line ends, each with its first line's number."""

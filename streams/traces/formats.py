@@ -1,13 +1,16 @@
 """The formats that can be read, and how a file's is told from its content."""
 
+import re
 from collections.abc import Callable, Iterator
 
 from streams.errors import InputError, quoted
 from streams.events import Event
-from streams.traces import aws_json, generic, jobs, jsonl, power, spot
+from streams.traces import aws_json, foreign, generic, jobs, json_events, jsonl, power, spot
 from streams.traces.files import TraceFile
 from streams.traces.generic.advice import unknown_table
 from streams.traces.jobs.sacct import from_json as sacct_json
+from streams.traces.json_cursor import leading_keys
+from streams.traces.power import entsoe_xml, nordpool_json
 from streams.traces.tables import Table
 from streams.traces.tables.table import near_miss
 
@@ -16,23 +19,41 @@ Reader = Callable[[TraceFile], Iterator[Event]]
 
 # Where several know a line, the first reads the file.
 _TABLES = (*spot.FORMATS, *power.FORMATS, *jobs.FORMATS, *generic.FORMATS)
-_WORKBOOK_MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_LATER_EVENT = re.compile(rb'\n\{(?=.*"type"\s*:).*"time"\s*:')
 
 
 def find_reader(file: TraceFile) -> Reader | None:
     """Tell a file's format, whatever its name."""
     head = file.head()
-    if head.startswith(_WORKBOOK_MAGIC):
+    if foreign.by_signature(file, head):
         return None
-    if aws_json.recognises(head):
-        return aws_json.read
-    if sacct_json.recognises(head):
-        return sacct_json.read
-    if jsonl.recognises(head):
+    if keys := leading_keys(head):
+        return _json_reader(head, keys)
+    if entsoe_xml.recognises(head):
+        return entsoe_xml.read
+    if json_events.recognises(head):
+        return json_events.read
+    # A web page's scripts have lines like those of JSON.
+    if jsonl.recognises(head) and not head.startswith(b"<"):
         return jsonl.read
     if table := Table.find(file, _TABLES):
         return lambda _: table.format.read(table)
     return None
+
+
+def _json_reader(head: bytes, keys: list[str]) -> Reader | None:
+    events = json_events.read if json_events.recognises(head) else jsonl.read
+    if "type" in keys and "time" in keys:
+        return events
+    if aws_json.recognises(keys):
+        return aws_json.read
+    if sacct_json.recognises(head):
+        return sacct_json.read
+    if nordpool_json.recognises(keys):
+        return nordpool_json.read
+    # The reader of events will say what is wrong with the first one.
+    is_like_an_event = ("type" in keys or "time" in keys) and not foreign.is_message(keys)
+    return events if is_like_an_event or _LATER_EVENT.search(head) else None
 
 
 def unrecognised(file: TraceFile) -> InputError:
@@ -40,8 +61,10 @@ def unrecognised(file: TraceFile) -> InputError:
     head = file.head()
     if not head:
         return file.error("the file is empty", "export it again, or leave it out")
-    if head.startswith(_WORKBOOK_MAGIC):
-        return file.error("this is a spreadsheet's workbook", "save the sheet as CSV")
+    if error := foreign.by_signature(file, head) or foreign.other_markup(file, head):
+        return error
+    if keys := leading_keys(head):
+        return foreign.other_json(file, head, keys)
     if miss := near_miss(file, _TABLES):
         cause = (
             f"the format is not recognised (it is like {miss[0]}, but has no column {miss[1]!r})"
@@ -50,7 +73,7 @@ def unrecognised(file: TraceFile) -> InputError:
     if error := unknown_table(file):
         return error
     start = quoted(head[:200].decode(errors="replace"))
-    names = ["events as JSON Lines", "the JSON of `aws ec2 describe-spot-price-history`"]
+    names = ["events as JSON", "the JSON of `aws ec2 describe-spot-price-history`"]
     names += dict.fromkeys(table.name for table in _TABLES)
     cause = f"the format is not recognised (it starts {start})"
     return file.error(cause, f"use one of: {', '.join(names)}")

@@ -10,6 +10,23 @@ from streams.traces.files import TraceFile
 _BLANK = re.compile(r"[\s\ufeff]*")
 _MAX_VALUE_CHARACTERS = 64 * 1024
 _DECODER = json.JSONDecoder()
+_FIRST_OBJECT = re.compile(rb"[\[\s]*\{")
+_TOKEN = re.compile(rb'"((?:[^"\\]|\\.)*)"(\s*:)?|[{}]')
+# A list of pages, each of which is a list of records.
+_MAX_LIST_DEPTH = 2
+
+
+def leading_keys(head: bytes) -> list[str]:
+    """List the keys of the object that a file or its list starts with, as far as `head` goes."""
+    keys: list[str] = []
+    depth = 0
+    for token in _TOKEN.finditer(head) if _FIRST_OBJECT.match(head) else ():
+        depth += (token[0] == b"{") - (token[0] == b"}")
+        if not depth:
+            break
+        if depth == 1 and token[2]:
+            keys.append(token[1].decode(errors="replace"))
+    return keys
 
 
 class JsonCursor:
@@ -44,14 +61,39 @@ class JsonCursor:
     def value(self) -> object:
         """Pass one whole value, and return it."""
         self.peek()
+        return self._decode()
+
+    def _decode(self) -> object:
         try:
             value, self._index = _DECODER.raw_decode(self._text, self._index)
         except json.JSONDecodeError as error:
+            is_cut = error.msg.startswith("Unterminated") or error.pos == len(self._text)
+            if is_cut and len(self._text) - self._index >= _MAX_VALUE_CHARACTERS:
+                raise self.error("a value is too long or too deep") from None
             self._index = error.pos
             raise self.error(error.msg.lower().removesuffix(" at")) from None
         except (ValueError, RecursionError):
             raise self.error("a value is too long or too deep") from None
         return value
+
+    def written_value(self) -> str:
+        """Pass one whole value, and return its text."""
+        self.peek()
+        start = self._index
+        self._decode()
+        return self._text[start : self._index]
+
+    def records(self) -> Iterator[None]:
+        """Yield before each record, whether they are in lists or follow one another bare."""
+        while self.peek():
+            yield from self._records_within(_MAX_LIST_DEPTH)
+
+    def _records_within(self, lists: int) -> Iterator[None]:
+        if lists and self.peek() == "[":
+            for _ in self.members("[", "]"):
+                yield from self._records_within(lists - 1)
+        else:
+            yield
 
     def members(self, opening: str, closing: str) -> Iterator[None]:
         """Yield before each member of an object or a list; the caller then reads the member."""
