@@ -64,7 +64,7 @@ class Launcher:
         fault = self._setup_fault
         if fault is None and duds >= MAX_DUDS:
             fault = f"the VMs of {MAX_DUDS} purchases in a row did not become ready"
-        halted = fault and f"launching has stopped: {fault}; mend that, and restart this process"
+        halted = fault and f"launching has stopped: {fault}; fix that, and restart this process"
         if halted and halted != self._status.halted:
             logger.error("%s", halted)
         self._status.halted = halted
