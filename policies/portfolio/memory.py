@@ -38,7 +38,7 @@ class SiteQueueMemory(Struct):
     """The share of the sites in use, now and over a day. At first, they count as busy."""
 
 
-class Memory(Struct):
+class Memory(Struct, omit_defaults=True):
     forecast: Forecast = field(default_factory=Forecast)
     rentals: dict[str, RentalMemory] = {}
     npo: dict[str, Any] = {}

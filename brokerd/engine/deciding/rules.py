@@ -27,8 +27,8 @@ from streams.errors import quoted
 _MAX_AMOUNT = 1e24
 _MAX_VMS = 10**9
 _MAX_GAUGES_PER_TYPE = 16
-_ABOUT_A_JOB = Admit, Place, Move, Reject, Drop, Quote
-_WITH_A_REASON = Admit, Place, Move, Reject, Drop, Quote, Rent, Post
+# The commonest come first, as each miss costs time.
+_WITH_A_REASON = Admit, Place, Rent, Post, Move, Reject, Drop, Quote
 _PLAIN_TYPES = frozenset({str, type(None)})
 _NOT_PLAIN = "a name or reason is not a plain str"
 
@@ -64,16 +64,16 @@ def _file(
     jobs: JobBook, market: Market, agenda: Agenda, action: object, reasons: Collection[str]
 ) -> str | None:
     """Add one action to the agenda, and say what is wrong with it, if anything."""
-    if not isinstance(action, _WITH_A_REASON):
-        if not isinstance(action, Gauge):
-            return "not an action"
+    if isinstance(action, Gauge):
         agenda.gauges[action.name, action.instance_type] = action
         return _gauge_flaw(market, action, len(agenda.gauges))
+    if not isinstance(action, _WITH_A_REASON):
+        return "not an action"
     if type(action.reason) is not str:
         return _NOT_PLAIN
     if action.reason not in reasons:
         return "the reason is not among the policy's `reasons`"
-    if not isinstance(action, _ABOUT_A_JOB):
+    if isinstance(action, (Rent, Post)):
         if action.instance_type not in market.instance_types:
             return "no such instance type"
         if isinstance(action, Rent):
@@ -126,13 +126,14 @@ def _file_post(market: Market, agenda: Agenda, post: Post) -> str | None:
 
 
 def _gauge_flaw(market: Market, gauge: Gauge, gauges: int) -> str | None:
-    if not _is_plain(gauge.name, gauge.instance_type):
+    name, instance_type, types = gauge.name, gauge.instance_type, market.instance_types
+    if type(name) is not str or type(instance_type) not in _PLAIN_TYPES:
         return _NOT_PLAIN
-    if not (gauge.name.isidentifier() and len(gauge.name) <= 64):
+    if not (name.isidentifier() and len(name) <= 64):
         return "the name is not a short identifier"
-    if gauge.instance_type is not None and gauge.instance_type not in market.instance_types:
+    if instance_type is not None and instance_type not in types:
         return "no such instance type"
-    if gauges > _MAX_GAUGES_PER_TYPE * len(market.instance_types):
+    if gauges > _MAX_GAUGES_PER_TYPE * len(types):
         return "too many gauges"
     return None if _is_amount(gauge.value) else "the value is not a finite number"
 

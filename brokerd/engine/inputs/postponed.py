@@ -1,7 +1,7 @@
 """Events whose time has not come. They are part of the state, so none is ever read twice."""
 
 import heapq
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 
 from msgspec import Raw
 
@@ -35,12 +35,14 @@ class Postponed:
         return len(self._events)
 
     def sort_out(
-        self, step: Step, events: Iterable[Stamped], refusals: list[Refusal]
+        self, step: Step, events: Sequence[Stamped], refusals: list[Refusal]
     ) -> list[Stamped]:
         """Give the new and the postponed events that take effect in a step, in order.
 
         The other new ones are postponed, or added to `refusals`.
         """
+        if not (events or self._by_time):
+            return []
         now_s, horizon_s = step.time_s, self._limits.horizon
         ready, early, far = [], [], []
         for stamped in events:

@@ -66,7 +66,7 @@ class JobBook:
         self.occupancy.advance(slot)
 
     def due_now(self) -> list[Job]:
-        return self.in_order(self.due.get(self.slot, ()))
+        return self.in_order(self.due[self.slot]) if self.slot in self.due else []
 
     def turning_at(self, slot: int) -> set[str]:
         """Name the jobs that fall due in a slot, or have a stretch booked to begin in it."""
@@ -155,9 +155,9 @@ class JobBook:
 
     def begin_stretches(self) -> list[tuple[Job, tuple[Stretch, ...]]]:
         """Start what is booked for this slot; give each job as it was, and its new stretches."""
-        slot = self.slot
-        jobs, ends, vms, begun = self.open, self.ends, self.running_vms, []
-        ids = self.starts.pop(slot, ())
+        if not (ids := self.starts.pop(self.slot, ())):
+            return []
+        slot, jobs, ends, vms, begun = self.slot, self.open, self.ends, self.running_vms, []
         self.changed.update(ids)
         for job in self.in_order(ids):
             beginning, later = job.booked, job.booked[:0]
@@ -183,8 +183,9 @@ class JobBook:
 
     def end_stretches(self) -> list[Job]:
         """End what lasts until this boundary; remove and return the jobs that are then done."""
+        if not (ids := self.ends.pop(self.slot, ())):
+            return []
         slot, jobs, vms, done = self.slot, self.open, self.running_vms, []
-        ids = self.ends.pop(slot, ())
         self.changed.update(ids)
         for job in self.in_order(ids):
             going_on: tuple[Stretch, ...] = ()

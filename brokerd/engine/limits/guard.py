@@ -81,7 +81,9 @@ class Guard:
         core, jobs = self._core, self._jobs
         self._shortfalls, self._left, self._for_types = {}, None, None
         limits = self._configured_limits | ({"buying": 0.0} if core.buying_paused else {})
-        candidates = jobs.changed | jobs.turning_at(jobs.slot) if self._limited_types() else set()
+        if limits == core.limits and not self._limited_types():
+            return
+        candidates = jobs.changed | jobs.turning_at(jobs.slot)
         if limits != core.limits:
             before = core.limits or {}
             if any(limit < before.get(key, math.inf) for key, limit in limits.items()):

@@ -67,7 +67,7 @@ class SpotBoard(Struct, dict=True):
         """List each price with its zone, the lowest first."""
         return sorted(zip(self.prices.values(), self.prices, strict=True))
 
-    @property
+    @cached_property
     def cheapest(self) -> tuple[float, str] | None:
         return self.by_price[0] if self.ticks else None
 
