@@ -4,11 +4,12 @@ import re
 
 from streams.errors import InputError, printable, quoted
 from streams.traces.files import TraceFile
+from streams.traces.json_cursor import leading_keys
 from streams.traces.power.entsoe_xml import ASK_FOR_PRICES
 
 _AS_CSV = "export the data as CSV"
 _SAVE_AS_CSV = "save the sheet as CSV"
-_UNPACK = "unpack it first; only gzip and zip are read as they are"
+_UNPACK = "unpack it first (only gzip and zip are read as they are)"
 # What a file starts with, what it then is, and the mend.
 _SIGNATURES = (
     (rb"PK\x03\x04|\xd0\xcf\x11\xe0", "a spreadsheet's workbook", _SAVE_AS_CSV),
@@ -20,6 +21,11 @@ _SIGNATURES = (
     (rb"\xfd7zXZ", "compressed with xz", _UNPACK),
     (rb"7z\xbc\xaf|Rar!\x1a|(?s:.){257}ustar[\x00 ]", "an archive", _UNPACK),
     (
+        rb'(//|#|```|HTTP/)(.*\n){1,40}?[\[\s]*\{\s*"\w',
+        "JSON below a comment or HTTP headers",
+        "remove the lines around it",
+    ),
+    (
         rb"[\[\s]*\{\s*'\w+':",
         "what Python prints, which is not JSON",
         "write it with json.dump(data, file, default=str)",
@@ -28,6 +34,7 @@ _SIGNATURES = (
 _ROOT = re.compile(r"\s*(?:<[?!][^>]*>\s*)*<(?:\w+:)?([A-Za-z][\w.-]*)[\s/>]")
 _HTML = re.compile(r"<(!doctype html|html|head|body|table)\b", re.IGNORECASE)
 _MESSAGE = re.compile(r"<(?:\w+:)?(?:title|h1|text|message|err_desc)>\s*([^<]+)", re.IGNORECASE)
+_LIST_OF_VALUES = re.compile(rb'\[[\[\s]*("|-?[0-9.]+\s*[,\]])')
 _ERROR_KEYS = frozenset({"error", "errors", "message", "title", "detail"})
 _KEYS_SHOWN = 12
 _CHARACTERS_SHOWN = 300
@@ -46,16 +53,19 @@ def is_message(keys: list[str]) -> bool:
     return not _ERROR_KEYS.isdisjoint(map(str.lower, keys))
 
 
-def other_json(file: TraceFile, head: bytes, keys: list[str]) -> InputError:
-    """Make the error for JSON whose first object has these keys."""
+def other_json(file: TraceFile, head: bytes) -> InputError | None:
+    """Make the error for JSON of no known kind, or give None."""
+    keys = leading_keys(head)
     if is_message(keys):
         said = _shown(head.decode(errors="replace"))
         return file.error(f"this looks like a server's message: {said}", "fetch the data again")
-    shown = ", ".join(map(quoted, keys[:_KEYS_SHOWN]))
+    if not (keys or _LIST_OF_VALUES.match(head)):
+        return None
+    content = f"the keys {', '.join(map(quoted, keys[:_KEYS_SHOWN]))}" if keys else "no keys"
     return file.error(
-        f"the format is not recognised (it is JSON with the keys {shown})",
+        f"the format is not recognised (it is JSON with {content})",
         f"{_AS_CSV} and map its columns with --column, or give a list of events, each with `type` "
-        "and `time`; other JSON is read only from EC2's spot history, sacct and Nord Pool",
+        "and `time` (other JSON is read only from EC2's spot history, sacct and Nord Pool)",
     )
 
 
@@ -80,7 +90,7 @@ def other_markup(file: TraceFile, head: bytes) -> InputError | None:
         cause = f"this is a {root[1]} of ENTSO-E's that holds no day-ahead prices"
         return file.error(cause, ASK_FOR_PRICES)
     cause = f"this is XML with the root {quoted(root[1])}{saying}"
-    return file.error(cause, f"{_AS_CSV}; XML is read only from ENTSO-E")
+    return file.error(cause, f"{_AS_CSV} (XML is read only from ENTSO-E)")
 
 
 def _shown(text: str) -> str:

@@ -61,10 +61,9 @@ def unrecognised(file: TraceFile) -> InputError:
     head = file.head()
     if not head:
         return file.error("the file is empty", "export it again, or leave it out")
-    if error := foreign.by_signature(file, head) or foreign.other_markup(file, head):
-        return error
-    if keys := leading_keys(head):
-        return foreign.other_json(file, head, keys)
+    for explain in foreign.by_signature, foreign.other_markup, foreign.other_json:
+        if error := explain(file, head):
+            return error
     if miss := near_miss(file, _TABLES):
         cause = (
             f"the format is not recognised (it is like {miss[0]}, but has no column {miss[1]!r})"
@@ -72,6 +71,8 @@ def unrecognised(file: TraceFile) -> InputError:
         return file.error(cause, "export it with that column")
     if error := unknown_table(file):
         return error
+    if b"\0" in head:
+        return file.error("this is binary data, not text", "export the data as CSV")
     start = quoted(head[:200].decode(errors="replace"))
     names = ["events as JSON", "the JSON of `aws ec2 describe-spot-price-history`"]
     names += dict.fromkeys(table.name for table in _TABLES)

@@ -20,12 +20,12 @@ _HOURS_OF_A_WIDE_TABLE = 23
 
 def unknown_table(file: TraceFile) -> InputError | None:
     """Make the error for a file that holds a table, or give None."""
-    if not (lines := _first_lines(file)):
+    if not (columns := _first_columns(file)):
         return None
-    cells, row = lines
-    over_numbers = [cell for cell, value in zip(cells, row, strict=True) if number_readings(value)]
-    if set(map(quantity_in, over_numbers)) == {"volumes"}:
-        return refusal(file, over_numbers[0])
+    cells = [cell for cell, _ in columns]
+    labels = [cell for cell, value in columns if number_readings(value) or quantity_in(cell)]
+    if set(map(quantity_in, labels)) == {"volumes"}:
+        return refusal(file, labels[0])
     hours = {key for key in map(column_key, cells) if _HOUR_HEADING.fullmatch(key)}
     if len(hours) >= _HOURS_OF_A_WIDE_TABLE:
         what = "a table with a column for each hour"
@@ -39,16 +39,17 @@ def unknown_table(file: TraceFile) -> InputError | None:
     return file.error(f"the format is not recognised (it is {what})", mend)
 
 
-def _first_lines(file: TraceFile) -> tuple[list[str], list[str]] | None:
-    """Find the first line that is as wide as a row of numbers or units below it, and that row."""
+def _first_columns(file: TraceFile) -> list[tuple[str, str]] | None:
+    """Pair the first line that is as wide as a row of numbers or units below it with that row."""
     lines = (line for line in islice(text_lines(file), _LINES_TO_JUDGE) if line.strip())
     for line, below in pairwise(dict(splittings(line)) for line in lines):
         for delimiter in ",;\t|":
             cells, row = line.get(delimiter, []), below.get(delimiter, [])
-            is_title = 2 * sum(map(bool, cells)) <= len(cells)
-            is_row = _has_values(row) or row[:1] == ["H"]
-            if len(cells) == len(row) and is_row and not is_title:
-                return cells, row
+            if len(cells) == len(row) and (_has_values(row) or row[:1] == ["H"]):
+                columns = [pair for pair in zip(cells, row, strict=True) if any(pair)]
+                is_title = 2 * sum(bool(heading) for heading, _ in columns) <= len(columns)
+                if not is_title:
+                    return columns
     return None
 
 

@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 from datetime import UTC, datetime
 
+from streams.errors import quoted
 from streams.events import PowerPrice, SpotPrice
 from streams.traces.cells import local_moment
 from streams.traces.generic.intervals import Interval, Intervals, zone_of
 from streams.traces.generic.times import Times
 from streams.traces.power.clocks import HOUR
+from streams.traces.power.labels import quantity_in
 from streams.traces.power.prices import real_time
 from streams.traces.spot import product_name
 from streams.traces.tables import Table
@@ -29,6 +31,13 @@ def read_spot(table: Table) -> Iterator[SpotPrice]:
 
 
 def read_power(table: Table) -> Iterator[PowerPrice]:
+    heading = table.header[table.columns["price_per_mwh"]]
+    # No error, as the user chose the column, and CAISO heads its prices "MW".
+    if (quantity := quantity_in(heading)) not in (None, "prices"):
+        table.file.warnings.add(
+            f"the column {quoted(heading)} seems to hold {quantity}, but is read as prices per "
+            "MWh; convert it, or map another, if that is so"
+        )
     intervals = Intervals(table)
     for interval in intervals:
         row = interval.row

@@ -15,12 +15,12 @@ _CURRENCY = re.compile(
 # The first that fits holds: a unit outweighs a word, as in "Consumption by price area in MWh".
 _SIGNS: tuple[tuple[Quantity, str], ...] = (
     ("prices per kWh", r"(/|per|pr\.?)[ _]*kwh"),
-    ("prices", r"(/|per|pr\.?|eur|dkk|nok|sek)[ _]*mwh"),
+    ("prices", r"(/|per|pr\.?|€|eur|dkk|nok|sek)[\W_]*mwh"),
     ("volumes", r"(?<![a-z])[kmgt]wh?(?![a-z])"),
     ("prices", r"price|pris|preis|prijs|prix|hinta|hinnat"),
     (
         "volumes",
-        r"consumption|production|generation|volume|turnover|capacit|(?<![a-z])(flow|load|exchange)"
+        r"consumption|production|generation|volume|turnover|capacit|(?<![a-z])(flow|load)"
         r"|forbru[gk]|rbrukning|produ[ck][st]|kulutus|tuotanto|verbrauch|erzeugung",
     ),
 )

@@ -23,8 +23,9 @@ _ELSPOT = Header(
 )
 _PORTAL = Header(start="Delivery Start (CET)", end="Delivery End (CET)")
 _AREA = re.compile(
-    r"(sys|(?:se|dk|no)[1-5]|fi|ee|lv|lt|fre?|at|be|bg|nl|pl|tel|uk|ger|delu|ele)(?:tem)?"
-    r"(?:price.*|eur|dkk|nok|sek|...mwh)?"
+    r"(sys|(?:se|dk|no)[1-5]|fi|ee|lv|lt|fre?|at|be|bg|nl|pl|tel|uk|ger|delu|ele)"
+    # As in "System price" and "SE3 (EUR)".
+    r"(?:tem)?(?:price.*|eur|dkk|nok|sek|...mwh)?"
 )
 _BARE_PRICE = re.compile("price([a-z]{3}(mwh)?)?")
 _SPELLINGS = {
@@ -43,12 +44,14 @@ class _Series(NamedTuple):
 
 def _layout(cells: Sequence[str], options: ReadOptions) -> Columns | None:
     columns = _PORTAL(cells, options) or _ELSPOT(cells, options)
-    if not (columns and _areas(cells, "start" in columns.indexes)):
+    if not (columns and (areas := _areas(cells, "start" in columns.indexes))):
         return None
     if columns.indexes.keys() == {"hours"}:
         # Nord Pool leaves the column of dates without a heading, and people put a title there.
-        day = cells.index("") if "" in cells[:2] else columns.indexes["hours"] - 1
-        return Columns({**columns.indexes, "day": day}) if day >= 0 else None
+        hours = columns.indexes["hours"]
+        others = [index for index in range(len(cells)) if index != hours and index not in areas]
+        days = [index for index in others if index < hours and not cells[index]] or others
+        return Columns({"hours": hours, "day": days[0]}) if days else None
     return columns
 
 
@@ -69,8 +72,8 @@ def _read(table: Table) -> Iterator[PowerPrice]:
     clock, captions = LocalClock(CENTRAL_EUROPE), None
     for row in table:
         # Sheets that were joined end to end may differ in any of these.
-        if captions != (captions := (table.titles, table.header, table.units)):
-            series = _series(table)
+        if (latest := (table.titles, table.header, table.units)) != captions:
+            captions, series = latest, _series(table)
         if interval := clock.interval(row, *_ends(row)):
             period = day_ahead(*interval, CENTRAL_EUROPE)
             for column, zone, currency in series:
@@ -79,22 +82,20 @@ def _read(table: Table) -> Iterator[PowerPrice]:
 
 def _series(table: Table) -> list[_Series]:
     """Choose the columns of prices. The sheets of volumes differ from them only in their labels."""
-    labels = [
-        " ".join(pair).strip() for pair in zip_longest(table.header, table.units, fillvalue="")
-    ]
-    day = table.columns.get("day")
-    titles = [*([] if day is None else [labels[day]]), *table.titles, table.file.base_name]
-    areas, series, error = _areas(table.header, "start" in table.columns), [], None
-    for column, area in areas.items():
+    name, day = table.file.base_name, table.columns.get("day")
+    labels = list(map(" ".join, zip_longest(table.header, table.units, fillvalue="")))
+    titles = table.titles if day is None else (table.header[day], *table.titles)
+    series, error = [], None
+    for column, area in _areas(table.header, "start" in table.columns).items():
         # A column's own label outweighs a title, and a title the file's name.
-        about = labels[column], *titles
-        if error := refusal(table.file, next(filter(quantity_in, about), "")):
+        nearest = labels[column].strip(), *titles
+        if error := refusal(table.file, next(filter(quantity_in, [*nearest, name]), "")):
             continue
-        currency = _currency(table, [*about[:-1], *labels, table.file.base_name])
+        currency = _currency(table, [*nearest, *labels, name])
         series.append(_Series(column, area or _unnamed_area(table), currency))
     if error and not series:
         raise error
-    if title := next(filter(_OTHER_MARKET.search, titles), None):
+    if title := next(filter(_OTHER_MARKET.search, [*titles, name]), None):
         table.file.warnings.add(
             f"{quoted(title)} speaks of another market, but the prices are read as day-ahead "
             "ones, known a day before; export the day-ahead prices if these are not"
@@ -113,7 +114,10 @@ def _currency(table: Table, labels: Sequence[str]) -> str:
     stated = next(filter(None, map(currency_in, labels)), None)
     if currency := stated or table.options.use("currency"):
         return currency
-    table.file.warnings.add("it names no currency, so it is read as EUR; give it with --currency")
+    table.file.warnings.add(
+        "nothing in it names a currency, so its numbers are taken for prices in EUR; "
+        "confirm or correct that with --currency"
+    )
     return "EUR"
 
 

@@ -20,7 +20,10 @@ from streams.validators import NOT_BOOLEAN
 
 # The portal's areas, indices and system price, and the Market Data API's areas and system price.
 _LISTS = ("multiAreaEntries", "multiIndexEntries", "multiDataEntries", "prices")
-_TELLING_KEYS = frozenset({"deliveryDateCET", "areaStates", "marketMainCurrency", *_LISTS[:-1]})
+_TELLING_KEYS = frozenset(
+    {"deliveryDateCET", "areaStates", "marketMainCurrency", "multiAreaDailyAggregates"}
+    | set(_LISTS) - {"prices"}
+)
 _ASK_FOR_PRICES = "ask for DayAheadPrices, or Auction/Prices/ByAreas, with market=DayAhead"
 
 _Price = Annotated[float, NOT_BOOLEAN] | None

@@ -33,6 +33,10 @@ FILES = {
     "server's message: .*Unauthorized": b'{"type": "about:blank", "title": "Unauthorized"}',
     "JSON with the keys 'unit', 'rows'": b'{"unit": "}", "rows": [{"type": "a", "time": 1}]}',
     "JSON with the keys 'hour'": b'[\n{"hour": 1},\n{"hour": 2}\n]',
+    "JSON below a comment or HTTP headers": b'HTTP/2 200\nserver: a\n\n[{"SpotPrice": "1"}]',
+    "JSON with no keys": b'[["2025-01-01", 1]]',
+    "binary data": b"\x89PNG\r\n\x1a\n\0\0\0",
+    "a table with the columns 'Day', 'Price'.*--column": b"Day,Price,,\n2025-01-01,1,,\n",
     "what Python prints.*default=str": b"[{'SpotPrice': '1', 'Timestamp': datetime.datetime(",
 }
 

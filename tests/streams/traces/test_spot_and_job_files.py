@@ -73,3 +73,9 @@ def test_google_task_events_match():
     assert len({job.id for job in jobs}) == expected["schedule_to_finish_runs"]
     cpu_s = sum(job.count / 1e6 * job.duration for job in jobs)
     assert cpu_s == pytest.approx(expected["normalised_cpu_seconds_of_those_runs"], rel=1e-4)
+
+
+def test_a_slurm_job_without_a_size_is_not_given_one_core(tmp_path):
+    (tmp_path / "x").write_text("JobID|Submit|NCPUS|Elapsed\n1|2025-03-13T08:00:00||01:00:00\n")
+    with Trace([tmp_path / "x"]) as trace:
+        assert list(trace.summary.skipped.values()) == [{"jobs of unknown size": 1}]

@@ -53,14 +53,17 @@ def job_in(row: Row) -> Iterator[JobRequest]:
         table.skip("jobs that never started")
     else:
         submitted = in_row_order(row, local_moment(row, "submit", UTC))
-        run_s = _run_s(row, submitted)
+        run_s, need = _run_s(row, submitted), _need(row)
+        if run_s and not (row.has("cpus") or need.cpu or need.gpu):
+            table.skip("jobs of unknown size")
+            return
         yield from logged_job(
             row,
             # Not the file's name: exports of successive months repeat the jobs that span both.
             f"{row.text('cluster') or 'slurm'}/{_id(row) if run_s else ''}",
             submitted.timestamp(),
             run_s,
-            _need(row),
+            need,
             _customer(row),
             _limit_s,
         )

@@ -27,6 +27,7 @@ def price(zone, currency):
         ("x", PORTAL.format("SE1 Consumption (MW)")),
         ("prices.csv", PORTAL.format("SE1\n;;Buy (MW)")),
         ("x", ENTSOE.format("Actual Total Load [MW] - BZN|FI")),
+        ("x", ENTSOE.format("Solar - Actual Aggregated [MW]").replace(",12", ",n/e")),
         ("x", "Datum von;Datum bis;Polen (Export) [MWh]\n05.05.2020 07:00;05.05.2020 08:00;1,5\n"),
     ],
 )
@@ -48,6 +49,7 @@ def test_prices_per_kwh_are_not_taken_for_prices_per_mwh(tmp_path, content):
     [
         ("x", "Elspot Prices in DKK/MWh" + ELSPOT, "SE1", "DKK"),
         ("x", "Elspotpriser i NOK\n" + ELSPOT.replace(";Hours", "Dag;Timer"), "SE1", "NOK"),
+        ("x", "SE1;Hours;Prices in DKK/MWh\n12;07 - 08;05.05.2020\n", "SE1", "DKK"),
         ("x_sek", ELSPOT.replace(";Hours", "Päivä;Tunnit"), "SE1", "SEK"),
         ("load_study_nok", "Prices in €/MWh\n" + ELSPOT, "SE1", "EUR"),
         ("x", PORTAL.format("TEL\n;;Price (RON)"), "TEL", "RON"),
@@ -77,7 +79,7 @@ def test_options_give_what_a_sheet_does_not_name(tmp_path, content):
 def test_a_currency_is_not_guessed_in_silence(tmp_path):
     prices, told = read(tmp_path / "x", ELSPOT)
     assert prices == [price("SE1", "EUR")]
-    assert "read as EUR; give it with --currency" in told
+    assert "taken for prices in EUR; confirm or correct that with --currency" in told
     with pytest.raises(InputError, match=r"has no currency; .* --currency"):
         read(tmp_path / "x", ENTSOE.format("Day-ahead Price [Currency/MWh]"), zone="FI")
 
@@ -106,3 +108,10 @@ def test_an_auction_without_a_sequence_is_the_main_one(tmp_path):
         ["AT 2020-05-05T07:00 15 1 EUR 04T11:00"],
         "rows of a zone's second auction: 1",
     )
+
+
+def test_a_mapped_column_that_is_not_per_mwh_gets_a_warning(tmp_path):
+    content = "start,end,EUR/kWh\n2020-05-05T05:00Z,2020-05-05T06:00Z,0.1\n"
+    columns = (("price_per_mwh", "EUR/kWh"),)
+    _, told = read(tmp_path / "x", content, zone="FI", currency="EUR", columns=columns)
+    assert "'EUR/kWh' seems to hold prices per kWh" in told

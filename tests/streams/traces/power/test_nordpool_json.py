@@ -50,6 +50,7 @@ def test_null_is_a_missing_price_in_appended_answers(tmp_path):
     [
         (DAY | {"unit": "MW", "multiAreaEntries": []}, "holds volumes"),
         (DAY | {"multiAreaEntries": []}, "lacks a currency"),
+        ({"multiAreaDailyAggregates": [], "currency": "EUR"}, "list of prices by interval"),
         (portal({"FI": 1}, market="SIDC_IntradayAuction1"), "not day-ahead prices"),
         ([portal({"FI": 1}), portal({"FI": True})], r"answer 2: multiAreaEntries\.0\.entryPerArea"),
         (portal({"FI": 1}, currency="kr"), "answer 1: currency"),
