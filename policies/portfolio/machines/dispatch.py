@@ -97,10 +97,8 @@ class Dispatch:
         """Admit a new job that pays even on on-demand VMs. Any other is admitted as it starts."""
         if job.admitted or effort_of(job).waits_for is not None:
             return
-        vm_slots = job.count * (turn.kind.boot_slots + turn.run_slots(job))
-        if job.count <= turn.kind.max_on_demand and turn.bid_covers(
-            job, vm_slots * turn.shelf.on_demand, turn.slot
-        ):
+        cost = job.count * turn.slots_on_new_vms(job) * turn.shelf.on_demand
+        if job.count <= turn.kind.max_on_demand and turn.bid_covers(job, cost, turn.slot):
             turn.admit(job)
 
     def _reserve(self, turn: Turn, history: DemandHistory) -> None:

@@ -97,12 +97,13 @@ class Turn:
         on_demand = max(0, width - source.spot_vms - shelf.free_of_charge) * shelf.on_demand
         if shelf.is_warm(width, source.spot_vms):
             return (spot + on_demand) * self.run_slots(job)
-        return (spot + on_demand) * self._billed_slots(self.kind.boot_slots + self.run_slots(job))
+        return (spot + on_demand) * self.slots_on_new_vms(job)
 
-    def _billed_slots(self, slots: int) -> float:
-        """Round a run on new VMs up by the billing rule, unless it leaves most of that to others.
+    def slots_on_new_vms(self, job: Job) -> float:
+        """Round a boot and a run up by the billing rule, unless they leave most of that to others.
 
         If short jobs each had to pay for a whole cycle, none would ever be the first to share one.
         """
+        slots = self.kind.boot_slots + self.run_slots(job)
         billed = self.kind.billed_s(slots * self._slot_s) / self._slot_s
         return billed if billed <= 2 * slots else slots

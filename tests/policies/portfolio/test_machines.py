@@ -103,6 +103,12 @@ def test_a_bid_must_cover_the_whole_hours_that_new_vms_are_billed_for(bid, profi
     assert history.total["profit"] == approx(profit)
 
 
+@pytest.mark.parametrize(("bid", "profit"), [(50.0, 0), (61.0, 1)])
+def test_so_must_a_bid_that_is_admitted_on_arrival(bid, profit):
+    history = portfolio([job(duration="40m", bid=bid, max_wait="10m")], HOURLY)
+    assert history.total["profit"] == approx(profit)
+
+
 def test_short_jobs_share_a_billed_hour_that_none_of_them_could_pay_for():
     jobs = [job(str(n), 12 * n, "10m", bid=5.0, max_wait="10m") for n in range(4)]
     history = portfolio([spot(0, 0.2), *jobs], HOURLY)
