@@ -3,12 +3,14 @@ import os
 import signal
 import sys
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 from random import Random
 
 import pytest
 
 from brokerd.backtest import cores
 from brokerd.backtest.cores import share_out
+from brokerd.cli import main
 from streams.errors import InputError
 from streams.events import JobEnd, stamp
 from streams.traces import sorting
@@ -73,3 +75,22 @@ def test_forked_tasks_read_one_spilled_trace_undisturbed(monkeypatch):
 
     assert share_out([read, read], print) == [list(range(4000))] * 2
     sorter.close()
+
+
+def test_two_cores_write_the_same_bytes_as_one(monkeypatch, tmp_path, capsys):
+    monkeypatch.chdir(tmp_path)
+    main(["init"])
+    capsys.readouterr()
+    main(["generate", "--days", "0.1"])
+    Path("trace.jsonl").write_text(capsys.readouterr().out)
+    policies = ["--policy=spot-first", "--policy=portfolio", "--policy=lyapunov"]
+
+    def written(count):
+        monkeypatch.setattr(cores, "_usable_cores", lambda: count)
+        files = ["--decisions", "out.jsonl", "--csv", "out.csv"]
+        assert main(["backtest", "trace.jsonl", *policies, *files, "--json"]) == 0
+        return capsys.readouterr(), Path("out.jsonl").read_bytes(), Path("out.csv").read_bytes()
+
+    alone = written(1)
+    assert b'"portfolio"' in alone[1]
+    assert written(2) == alone

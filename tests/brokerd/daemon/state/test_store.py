@@ -324,3 +324,12 @@ async def test_state_of_version_1_opens_and_carries_on():
             "total": 7.8,
         }
     )
+
+
+async def test_a_quiet_step_stores_only_what_it_changed():
+    keeper = await Keeper.start(config())
+    await keeper.step(job("a", duration="9h"))
+    await keeper.step()
+    *_, changes, _head = await payloads(keeper.log, STATE.topic)
+    assert json.loads(changes).keys() == {"core", "pool"}
+    await keeper.recover()
