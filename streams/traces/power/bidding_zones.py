@@ -80,15 +80,9 @@ NAMES_BY_CODE = {
     "10Y1001C--000182": "UA-IPS",
     "10Y1001C--00100H": "XK",
 }
-_SPELLINGS = {name.upper(): name for name in NAMES_BY_CODE.values()}
 _ZONES_OF_EXAA = ("AT", "DE-LU", "DE-AT-LU")
 # In UTC, the coupled auction's first day of quarter hours began on the evening of this one.
 _LAST_DAY_OF_HOURS = date(2025, 9, 30)
-
-
-def spelt(name: str) -> str:
-    """Write a zone's name in the case that ENTSO-E does."""
-    return _SPELLINGS.get(name.upper(), name.upper())
 
 
 def unnumbered_auction(zone: str, start: datetime, length: timedelta) -> int:

@@ -72,7 +72,7 @@ def _area(row: Row) -> str:
         return _AREA.sub("", row.text("area"))
     for name in row.table.header:
         if _AREA.match(name):
-            return bidding_zones.spelt(_AREA.sub("", name))
+            return _AREA.sub("", name).upper()
     zone: str | None = row.table.options.use("zone")
     if not zone:
         raise row.table.file.error("the header names no bidding zone", "give it, as in --zone FI")

@@ -56,7 +56,7 @@ def test_prices_per_kwh_are_not_taken_for_prices_per_mwh(tmp_path, content):
         ("x", PORTAL.format("Price (SEK)"), "SYS", "SEK"),
         ("SystemPrice_DKK.csv", PORTAL.format("System price"), "SYS", "DKK"),
         ("x", PORTAL.format("Price (EUR);Turnover (MW)").replace(";12", ";12;900"), "SYS", "EUR"),
-        ("x", ENTSOE.format("Day-ahead Price [EUR/MWh],BZN|IT-North"), "IT-North", "EUR"),
+        ("x", ENTSOE.format("Day-ahead Price [EUR/MWh],BZN|IT-North"), "IT-NORTH", "EUR"),
         ("x", ENTSOE.format("Day-ahead Price,BZN|PL").replace(",12", ",12.00 PLN"), "PL", "PLN"),
     ],
 )
