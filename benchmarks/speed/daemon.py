@@ -1,9 +1,10 @@
 """The daemon on Apache Kafka, beside programs that only move the same records.
 
 The bare loop reads the same input and, in as many transactions, sends the very bytes that the
-daemon wrote, state included. It runs twice: as aiokafka comes, with `send` for each record; and
-tuned, with its low-level batch API and a short pause before a retry. Kafka turns down some
-batches that follow a commit closely, and each then costs the first loop a tenth of a second.
+daemon wrote, less any state that Kafka has compacted since. It runs twice: as aiokafka comes, with
+`send` for each record; and tuned, with its low-level batch API and a short pause before a retry.
+Kafka turns down some batches that follow a commit closely, and each then costs the first loop a
+tenth of a second.
 If Quix Streams is installed, it sends those bytes too: as it comes, and in as many transactions.
 """
 
