@@ -143,10 +143,10 @@ class Row:
         zone = moment.tzinfo or self.zone(field, default_zone)
         return moment.replace(tzinfo=zone).astimezone(UTC)
 
-    def event(self, make: Callable[..., _Event], /, **fields: object) -> _Event:
+    def event(self, kind: Callable[..., _Event], /, **fields: object) -> _Event:
         """Make an event, and blame this row if it is not valid."""
         try:
-            return make(**fields)
+            return kind(**fields)
         except ValidationError as error:
             first = error.errors()[0]
             raise self.error(explain(first, first["loc"])) from None
