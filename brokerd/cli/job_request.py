@@ -39,17 +39,13 @@ def _fields_in(source: str) -> dict[str, Any]:
     is_json = source.lstrip().startswith("{")
     place = "the job" if is_json else "standard input" if source == "-" else source
     try:
-        text = source if is_json else _bytes_of(source)
-        fields = json.loads(text)
+        fields = json.loads(source if is_json else _bytes_of(source))
     except OSError as error:
         raise InputError(f"{place}: cannot read it: {error.strerror}") from None
     except json.JSONDecodeError as error:
-        several = error.msg == "Extra data"
-        cause = (
-            "more follows the job; submit one at a time"
-            if several
-            else f"not valid JSON: {error.msg}"
-        )
+        cause = f"not valid JSON: {error.msg}"
+        if error.msg == "Extra data":
+            cause = "more follows the job; submit one at a time"
         raise InputError(f"{place}, line {error.lineno}, column {error.colno}: {cause}") from None
     except UnicodeDecodeError as error:
         raise InputError(f"{place}: not valid UTF-8 at byte {error.start}") from None

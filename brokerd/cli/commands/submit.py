@@ -29,21 +29,21 @@ def run(arguments: Namespace) -> int:
     timeout_s = config.slot_s + _PATIENCE_S if arguments.timeout_s is None else arguments.timeout_s
     submission, is_answered = on_kafka(config, partial(_ask, config, request, payload, timeout_s))
     story, letter = submission.story, submission.letter
-    if letter and not story.was_invalid:
-        # The records with its id are those of an earlier job.
-        story.records = []
-    if arguments.json:
-        for record in [*story.records, *filter(None, [letter])]:
-            print(json.dumps(record, separators=(",", ":")))
-    elif story.records or (is_answered and not letter):
-        for line in wording.told(request.id, story, config.currency):
-            say(line)
-    if letter and not story.records:
-        note(f"The request was not used: {story.refusal}")
-    elif not is_answered:
+    if not is_answered:
         note(_no_answer(request, story.now_s, timeout_s))
         return _UNANSWERED
-    return _REFUSED if letter or any(r["type"] == "reject" for r in story.records) else 0
+    # A repeat gets only a dead letter, and the records with its id are those of an earlier job.
+    is_repeat = letter is not None and not story.was_invalid
+    records = [] if is_repeat else story.records
+    if arguments.json:
+        for record in [*records, *filter(None, [letter])]:
+            print(json.dumps(record, separators=(",", ":")))
+    elif is_repeat:
+        note(f"The request was not used: {story.refusal}")
+    else:
+        for line in wording.told(request.id, story, config.currency):
+            say(line)
+    return _REFUSED if letter or any(record["type"] == "reject" for record in records) else 0
 
 
 async def _ask(
