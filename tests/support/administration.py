@@ -43,5 +43,10 @@ class Administrator:
 
     def partitions(self, *names):
         """Describe every partition of these topics, or else of all."""
-        topics = self.do(lambda admin: admin.describe_topics(list(names) or None))
-        return [partition for topic in topics for partition in topic["partitions"]]
+
+        def described():
+            topics = self.do(lambda admin: admin.describe_topics(list(names) or None))
+            return [partition for topic in topics for partition in topic["partitions"]]
+
+        # Any node may answer, and some hear of a new topic later than others.
+        return wait_for(described) if names else described()

@@ -87,8 +87,9 @@ async def test_every_call_fails_in_an_outage_and_works_after_it(own_broker, clos
     await log.ensure_topics([Topic("jobs")])
     writer = await log.open_writer("writer")
     await writer.commit([Message("jobs", None, b"before")])
-    reader = closing(await log.open_reader({jobs: 2}))
-    assert await reader.poll(0) == {}
+    # The commit is answered before its marker is written, so the end is not known yet.
+    reader = closing(await log.open_reader({jobs: 0}))
+    assert [record.value for record in (await reader.poll(PATIENCE_S))[jobs]] == [b"before"]
     member = await log.join("group", ["jobs"])
     await share_of_size(member, 1)
 

@@ -4,7 +4,7 @@ from brokerd.daemon.audit.recording import Recording, record
 from streams.events import encode
 from streams.log.memory import MemoryLog
 from streams.traces.sorting import Sorter
-from tests.support.builders import config, job
+from tests.support.builders import cancel, config, job
 from tests.support.daemons import by_stream, decisions_on_topics, live, publish
 from tests.support.markets import random_market
 from tests.support.processes import Deployment
@@ -24,7 +24,7 @@ def test_a_recording_backtests_to_the_decisions_on_the_topics(kafka_address, uni
     market, trace, saved = deployment.config, tmp_path / "in.jsonl", tmp_path / "saved.jsonl.gz"
     trace.write_bytes(b"\n".join(map(encode, random_market(4)[1])))
     deployment.create_inputs(partitions=2)
-    junk = (market.topics.jobs, b"junk"), job("far", time=24 * 365 * 30)
+    junk = (market.topics.jobs, b"junk"), cancel("far", time=24 * 365 * 30)
     deployment.on_log(lambda log: publish(log, market, *junk))
     deployment.command("replay", trace)
     deployment.command("run", "--clock", "events")
