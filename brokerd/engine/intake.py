@@ -127,7 +127,7 @@ class Intake:
             self._reject(request, "spending_limit")
         else:
             book.enqueue(job)
-            if job_id in books.recent.withdrawn:
+            if books.recent.was_cancelled(job_id):
                 books.lifecycle.cancel(job)
             elif books.provider and request.actual_duration is not None:
                 books.provider.note_duration(job, request.actual_duration)

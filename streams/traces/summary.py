@@ -5,8 +5,6 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime
-from functools import lru_cache
-from itertools import chain
 from typing import Annotated, NamedTuple, Self
 
 import msgspec
@@ -110,15 +108,10 @@ def add_to_summary(summary: Summary, glances: Sequence[Glance]) -> list[Glance]:
 
 def _count_lengths(lengths_s: Counter[int], jobs: Sequence[Glance]) -> None:
     written = [job.duration if job.actual_duration is None else job.actual_duration for job in jobs]
-    lengths_s.update(chain.from_iterable(map(_whole_seconds, written)))
-
-
-@lru_cache(maxsize=4096)
-def _whole_seconds(length: str | float | None) -> tuple[int, ...]:
-    """Give nothing for a bad length, which is reported with its line when the event is decoded."""
-    with suppress(ValueError):
-        return (min(int(parse_duration(length)), DAY_S),)
-    return ()
+    for length, count in Counter(written).items():
+        # A bad one is reported with its line when the event is decoded.
+        with suppress(ValueError):
+            lengths_s[min(int(parse_duration(length)), DAY_S)] += count
 
 
 def _widened(span: Span | None, glances: Sequence[Glance]) -> Span:

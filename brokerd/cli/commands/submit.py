@@ -33,13 +33,13 @@ def run(arguments: Namespace) -> int:
         note(_no_answer(request, story.now_s, timeout_s))
         return _UNANSWERED
     # A repeat gets only a dead letter, and the records with its id are those of an earlier job.
-    is_repeat = letter is not None and not story.was_invalid
-    records = [] if is_repeat else story.records
+    repeat = None if story.was_invalid else letter
+    records = [] if repeat else story.records
     if arguments.json:
         for record in [*records, *filter(None, [letter])]:
             print(json.dumps(record, separators=(",", ":")))
-    elif is_repeat:
-        note(f"The request was not used: {story.refusal}")
+    elif repeat:
+        note(f"The request was not used: {repeat['cause']}")
     else:
         for line in wording.told(request.id, story, config.currency):
             say(line)

@@ -41,7 +41,9 @@ class Story:
 
     @property
     def was_invalid(self) -> bool:
-        return self.has_ended and is_invalid(self.records[-1])
+        """Tell whether the request was turned away with its id left free."""
+        last = self.records[-1] if self.records else {}
+        return last.get("type") == "reject" and "cause" in last
 
     @property
     def may_lack_its_start(self) -> bool:
@@ -51,11 +53,6 @@ class Story:
             return self.request.time.timestamp() < self.kept_from_s
         # A `wait` may also come in the middle.
         return not (self.records and self.records[0]["type"] in ("admit", "reject"))
-
-
-def is_invalid(record: AnyDecision) -> bool:
-    """Tell whether a record turns a request away and leaves its id free."""
-    return record["type"] == "reject" and "cause" in record
 
 
 async def find_story(log: Log, config: Config, job_id: str) -> Story | None:

@@ -94,7 +94,7 @@ class Submission:
             elif topic == self._topics.dead_letters:
                 for letter in map(decoded, records):
                     if origin_of(letter) == self._origin:
-                        self.letter, story.refusal = letter, letter["cause"]
+                        self.letter = letter
             else:
                 # An instance type's prices have this key too, if it is named like the job.
                 keyed = (decoded(record) for record in records if record.key == key)

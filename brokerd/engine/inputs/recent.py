@@ -1,7 +1,6 @@
 """Remembers what was seen within `limits.duplicate_window`, to tell duplicates from news."""
 
 from collections import OrderedDict
-from collections.abc import Iterable
 
 from brokerd.config import Config
 from brokerd.engine.stored import Entries, Stored
@@ -16,8 +15,6 @@ class Recent:
     def __init__(self, config: Config, stored: Stored) -> None:
         by_slot = {int(slot): keys for slot, keys in stored.all("seen", list[str]).items()}
         self.keys = {key for keys in by_slot.values() for key in keys}
-        self.withdrawn = _withdrawn_in(self.keys)
-        """The jobs that were withdrawn before they came."""
         self._by_slot = OrderedDict(sorted(by_slot.items()))
         self._changed: set[int] = set()
         self._window_slots = -int(-config.limits.duplicate_window // config.slot_s)
@@ -38,13 +35,13 @@ class Recent:
     def note_cancellation(self, job_id: str, slot: int) -> None:
         """Remember that a job which has not come yet is withdrawn."""
         self.note_once(_CANCELLED + job_id, slot)
-        self.withdrawn.add(job_id)
+
+    def was_cancelled(self, job_id: str) -> bool:
+        return _CANCELLED + job_id in self.keys
 
     def forget_old(self, slot: int) -> None:
         while self._by_slot and (oldest := next(iter(self._by_slot))) < slot - self._window_slots:
-            self.keys.difference_update(old := self._by_slot.pop(oldest))
-            if self.withdrawn:
-                self.withdrawn -= _withdrawn_in(old)
+            self.keys.difference_update(self._by_slot.pop(oldest))
             self._changed.add(oldest)
 
     def entries(self, *, changed_only: bool) -> Entries:
@@ -53,7 +50,3 @@ class Recent:
 
     def forget_changes(self) -> None:
         self._changed.clear()
-
-
-def _withdrawn_in(keys: Iterable[str]) -> set[str]:
-    return {key.removeprefix(_CANCELLED) for key in keys if key.startswith(_CANCELLED)}
