@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from pydantic_core import ErrorDetails
+from pydantic_core import ErrorDetails, ValidationError
 
 _SHOWN_CHARACTERS = 60
 
@@ -27,6 +27,12 @@ def explain(error: ErrorDetails, place: Iterable[object], *, secret: bool = Fals
     elif not secret and not isinstance(error["input"], dict):
         cause += f" (got {quoted(error['input'])})"
     return f"{where}: {cause}" if where else cause
+
+
+def explain_first(error: ValidationError) -> str:
+    """Word the first of a model's mistakes, at its place in that model."""
+    first = error.errors()[0]
+    return explain(first, first["loc"])
 
 
 def printable(text: str) -> str:

@@ -15,7 +15,7 @@ from typing import IO, Any, NamedTuple
 
 from pydantic import ValidationError
 
-from streams.errors import InputError, explain
+from streams.errors import InputError, explain_first
 from streams.traces.options import ReadOptions
 
 # Small, so that a batch of events is freed before the garbage collector has to look at it.
@@ -66,8 +66,7 @@ class TraceFile:
         try:
             yield
         except ValidationError as error:
-            first = error.errors()[0]
-            raise self.error(explain(first, first["loc"]), mend, place) from None
+            raise self.error(explain_first(error), mend, place) from None
 
     def head(self) -> bytes:
         """Return the start of the text, past any blank space, or nothing if it is empty."""

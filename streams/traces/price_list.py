@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, NamedTuple, TypeVar
 from pydantic import BaseModel, BeforeValidator, Field, ValidationError
 from pydantic.alias_generators import to_camel
 
-from streams.errors import InputError, explain, quoted
+from streams.errors import InputError, explain_first, quoted
 from streams.traces.files import TraceFile
 from streams.traces.json_cursor import JsonCursor
 from streams.validators import NOT_BOOLEAN
@@ -184,8 +184,7 @@ class PriceList:
         try:
             return model.model_validate(fields)
         except ValidationError as error:
-            first = error.errors()[0]
-            raise self._damaged(explain(first, first["loc"]), f"product {sku}") from None
+            raise self._damaged(explain_first(error), f"product {sku}") from None
 
     def _damaged(self, cause: str, place: str) -> InputError:
         return self._file.error(cause, f"{_AGAIN}, or name only other types", place)

@@ -8,7 +8,7 @@ from pydantic import ValidationError
 from brokerd.cloud.ec2.calls import calling
 from brokerd.cloud.interface import CloudError
 from brokerd.cloud.prices.history import Question
-from streams.errors import explain
+from streams.errors import explain_first
 from streams.events import SpotPrice
 from streams.traces.aws_json import tick_of
 
@@ -38,7 +38,4 @@ class SpotHistory:
         try:
             return list(map(tick_of, page.get("SpotPriceHistory", ()))), page.get("NextToken")
         except ValidationError as error:
-            first = error.errors()[0]
-            raise CloudError(
-                f"{_ACTION} gave a bad entry: {explain(first, first['loc'])}"
-            ) from None
+            raise CloudError(f"{_ACTION} gave a bad entry: {explain_first(error)}") from None

@@ -8,7 +8,7 @@ from typing import Protocol, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from streams.errors import InputError, explain, quoted
+from streams.errors import InputError, explain_first, quoted
 from streams.traces.files import TraceFile
 from streams.traces.options import DateOrder, DecimalMark, ReadOptions
 from streams.traces.tables.dates import date_readings
@@ -148,8 +148,7 @@ class Row:
         try:
             return kind(**fields)
         except ValidationError as error:
-            first = error.errors()[0]
-            raise self.error(explain(first, first["loc"])) from None
+            raise self.error(explain_first(error)) from None
 
     def error(self, cause: str, mend: str = "correct or remove the row") -> InputError:
         """Make an error that names this row's file and line."""
